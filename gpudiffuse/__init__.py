@@ -1,0 +1,51 @@
+"""Removes noise from images and volumes by PDE diffusion, on the CPU or CUDA.
+
+The public names are those in ``__all__`` here and in ``io``, ``metrics`` and ``noise``.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import metrics, noise
+from .api import Explanation, denoise, estimate_noise, estimate_sigma, explain
+from .backend.cpu import get_threads, set_threads
+from .models.constraints import (
+    ODOP,
+    TFR,
+    Constant,
+    GradientWeighted,
+    LocalResidual,
+    NoiseMatched,
+    ResidualAdaptive,
+)
+from .models.linear import Directed, Heat
+from .models.modulators import END, NSAD, InverseCurvature, Speckle
+from .models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP, tv_energy
+from .models.parts import Constraint, Model, Modulator, Operator
+from .models.state import State, Weights
+from .noise.estimate import NoiseEstimate
+from .recipes.catalogue import methods
+from .recipes.published import published
+from .stepping.explicit import ComplexTime, Explicit, SecondOrder
+from .stepping.implicit import AOS, Theta, ThetaADI
+from .stepping.solve import Solution, solve
+from .stepping.tridiagonal import solve_tridiagonal
+
+if TYPE_CHECKING:
+    from . import io
+
+__version__ = "0.1.0"
+__all__ = [
+    "AOS", "CCAD", "END", "NSAD", "ODOP", "TFR", "TV", "Charbonnier", "ComplexTime", "Constant", "Constraint",
+    "Directed", "Explanation", "Explicit", "GradientWeighted", "Heat", "InverseCurvature", "LocalResidual", "Model",
+    "Modulator", "NoiseEstimate", "NoiseMatched", "Operator", "PeronaMalik", "ResidualAdaptive", "SecondOrder",
+    "Solution", "Speckle", "State", "Theta", "ThetaADI", "VariableP", "Weights", "denoise", "estimate_noise",
+    "estimate_sigma", "explain", "get_threads", "io", "methods", "metrics", "noise", "published", "set_threads",
+    "solve", "solve_tridiagonal", "tv_energy",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "io":  # loaded on first use, to keep importing fast
+        return importlib.import_module(".io", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

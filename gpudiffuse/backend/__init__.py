@@ -1,0 +1,1 @@
+"""Array namespaces, the choice of engine, and the launchers of compiled kernels."""

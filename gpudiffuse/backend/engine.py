@@ -1,0 +1,40 @@
+"""The `engine` argument: compiled kernels where they apply, the array engine elsewhere."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from .. import _checks
+from . import cpu, cupy_device
+from .cuda import CudaLauncher
+from .launcher import Launcher
+from .namespace import Array
+
+ENGINES = ("auto", "array", "compiled")
+_NOT_BUILT = "the C++ extension was not built; reinstall gpudiffuse with GCC or Clang and Python's headers present"
+
+
+def choose(engine: str, array: Array, obstacle: str | None = None, algorithm: str = "auto") -> Launcher | None:
+    """Return a launcher, or None for the array engine. `obstacle` says why the work has no kernels."""
+    if _checks.choice("engine", engine, ENGINES) == "array":
+        return None
+    if obstacle is None:
+        if gpu := cupy_device.device_of(array):
+            return CudaLauncher(gpu, algorithm)
+        if not isinstance(array, np.ndarray):
+            obstacle = f"it takes NumPy and CuPy arrays, got {type(array).__module__}.{type(array).__name__}"
+        elif cpu.extension():
+            return cpu.CpuLauncher()
+        else:
+            obstacle = _NOT_BUILT
+    if engine == "compiled":
+        raise ValueError(f"engine='compiled' cannot apply: {obstacle}. Use engine='auto' or 'array'")
+    if obstacle == _NOT_BUILT:
+        _warn_once()
+    return None
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(f"gpudiffuse is using its slow array engine: {_NOT_BUILT}", RuntimeWarning, stacklevel=2)

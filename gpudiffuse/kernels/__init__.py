@@ -1,0 +1,1 @@
+"""C++ and CUDA sources, and the CPU extensions built from them."""

@@ -1,0 +1,44 @@
+// Every kernel, with the loop that runs it. Both launchers and the tests read this list.
+//   points: ignores walls          neighbours: respects them       stencil: likewise, built for 2-D and 3-D
+//   blurred: is handed the local mean of its `source`              lines: a tridiagonal system
+//   halving: reads a grid twice as fine                            learned: a filter bank, tile by tile
+#pragma once
+#include "constraints.h"
+#include "filters.h"
+#include "learned.h"
+#include "modulators.h"
+#include "operators.h"
+#include "repair.h"
+#include "steppers.h"
+
+#define GD_KERNELS(ENTRY)            \
+    ENTRY(stencil, Ccad)             \
+    ENTRY(stencil, TotalVariation)   \
+    ENTRY(stencil, PeronaMalik)      \
+    ENTRY(stencil, PixelDiffusivity) \
+    ENTRY(stencil, Heat)             \
+    ENTRY(stencil, Directed)         \
+    ENTRY(stencil, SobelResidual)    \
+    ENTRY(stencil, GradientWeight)   \
+    ENTRY(blurred, Equalize)         \
+    ENTRY(blurred, InverseCurvature) \
+    ENTRY(blurred, LocalMean)        \
+    ENTRY(points, Speckle)           \
+    ENTRY(points, Nonstandard)       \
+    ENTRY(points, Grow)              \
+    ENTRY(points, ResidualWork)      \
+    ENTRY(points, FillWithMean)      \
+    ENTRY(neighbours, SmoothAxis)    \
+    ENTRY(points, FindImpulses)      \
+    ENTRY(points, Fill)              \
+    ENTRY(points, Mix)               \
+    ENTRY(points, Combine)           \
+    ENTRY(points, Curve)             \
+    ENTRY(points, Advance)           \
+    ENTRY(points, StopTest)          \
+    ENTRY(lines, AdiSweep)           \
+    ENTRY(lines, AosSweep)           \
+    ENTRY(lines, Tridiagonal)        \
+    ENTRY(halving, Halve)            \
+    ENTRY(learned, GreyStage)        \
+    ENTRY(learned, ColourStage)

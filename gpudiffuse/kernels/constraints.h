@@ -1,0 +1,90 @@
+// Constraints: each writes the plane R. The definitions to read are in models/constraints.py.
+#pragma once
+#include "site.h"
+
+namespace gd {
+
+// Kim (B.3), Lim (31) and Joo (4.5): add the indicator, scaled so that its peak adds `amount`.
+template <class T> struct Grow {
+    Field<T> indicator;
+    Statistic<T> statistic;
+    Field<T> before;
+    Field<T> out;
+    T amount;
+    int centred;  // count only what exceeds the root mean square
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        const T peak = peak_of(s, statistic);
+        const T floor = centred ? root(mean_of(s, statistic)) : T(0);
+        const T slope = peak > floor * T(1.001) + T(1e-30) ? T(1) / (peak - floor) : T(0);
+        const V share = clamp((at(s, indicator) - floor) * slope, V{}, splat<V>(T(1)));
+        s.store(out, 0, value(s, before) + amount * share);
+        return {V{}, V{}};
+    }
+};
+
+// |Sobel (u - u0)|, up to a factor that (4.6) cancels.
+template <class T> struct SobelResidual {
+    Field<T> u;
+    Field<T> start;
+    Field<T> out;
+
+    GD_SITE V sobel(const S& s, const Field<T>& field, int c, int axis) const {
+        return S::bulky([&]() GD_LAMBDA {
+            V sum{};
+            GD_EACH_AXIS(other) {
+                if (other == axis) continue;
+                sum += T(2) * spread(s, field, c, axis) + spread_beside(s, field, c, other, -1, axis) +
+                       spread_beside(s, field, c, other, 1, axis);
+            }
+            return sum * s.grid.inverse_spacing[axis];
+        });
+    }
+    GD_SITE Totals<V> operator()(const S& s) const {
+        s.store(out, 0, root(over_channels(s, [&](int c) GD_LAMBDA {
+            V sum{};
+            GD_EACH_AXIS(axis) sum += square(sobel(s, u, c, axis) - sobel(s, start, c, axis));
+            return sum;
+        })));
+        return {V{}, V{}};
+    }
+};
+
+// times * |grad_eps u|^q: Kim (2.8), Lim (15).
+template <class T> struct GradientWeight {
+    Field<T> u;
+    Field<T> times;
+    Field<T> out;
+    T q;
+    T eps;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        s.store(out, 0, value(s, times) * power(pixel_gradient2(s, u) + eps * eps, T(0.5) * q));
+        return {V{}, V{}};
+    }
+};
+
+// The integrand of Kim (2.5).
+template <class T> struct ResidualWork {
+    Field<T> u;
+    Field<T> start;
+    Field<T> su;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        const auto work = [&](int c) GD_LAMBDA { return (at(s, start, c) - at(s, u, c)) * at(s, su, c); };
+        return {over_channels(s, work), V{}};
+    }
+};
+
+template <class T> struct FillWithMean {
+    Statistic<T> statistic;
+    Field<T> out;
+    T scale;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        s.store(out, 0, splat<V>(larger(scale * mean_of(s, statistic), T(0))));
+        return {V{}, V{}};
+    }
+};
+
+}  // namespace gd

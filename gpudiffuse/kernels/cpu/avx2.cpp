@@ -1,0 +1,3 @@
+#define GD_BYTES 32
+#include "module.h"
+GD_MODULE(_avx2)

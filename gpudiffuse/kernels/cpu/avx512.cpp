@@ -1,0 +1,3 @@
+#define GD_BYTES 64
+#include "module.h"
+GD_MODULE(_avx512)

@@ -1,0 +1,3 @@
+#define GD_BYTES 16
+#include "module.h"
+GD_MODULE(_baseline)

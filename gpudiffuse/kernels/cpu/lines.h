@@ -1,0 +1,146 @@
+// The Thomas algorithm on many lines at once, one line to a SIMD lane.
+#pragma once
+#include "rows.h"
+
+namespace gd {
+
+// Lines across rows: neighbouring lines are neighbours in memory, so a strip of columns is swept.
+template <class T, class System> void solve_strided(const Grid<T>& shared_grid, const System& shared, Launch launch) {
+    using V = Vector<T>;
+    const int axis = shared.axis != 0;  // as written, the compiler knows that it is not X
+    const int n = shared_grid.size[axis], others = shared_grid.size[1 - axis], nx = shared_grid.size[X];
+    // Wide strips keep the prefetcher fed; the cap bounds the scratch memory.
+    int width = 1024 / sizeof(T);
+    while (width > LANES<T> && (width >= 2 * nx || Index(width) * n > (1 << 21))) width /= 2;
+    const Index strips = pieces(nx, width);
+    for_items(shared_grid, strips * others * shared_grid.channels, launch, [&](int image, Index item) {
+        const Grid<T> grid = shared_grid;
+        System system = shared;
+        system.axis = axis;
+        const int begin = int(item % strips) * width, end = std::min(nx, begin + width);
+        const int other = int(item / strips % others), channel = int(item / strips / others);
+        const auto place = [&](int i) GD_LAMBDA { return RowPlace<T>(grid, image, axis ? other : i, axis ? i : other); };
+        const Index pitch = 2 * width;
+        T* const factors = scratch<T>(pitch * (n + 2)) + pitch;  // (upper, rhs) pairs of vectors
+        std::fill_n(factors - pitch, pitch, T(0));
+        std::fill_n(factors + n * pitch, pitch, T(0));
+        for (int i = 0; i < n; ++i) {
+            walk<3, true, true>(grid, place(i), begin, end, [&](const auto& s) GD_LAMBDA {
+                T* const here = factors + i * pitch + 2 * (s.x - begin);
+                const Equation<V> e = system.equation(s, channel);
+                const V pivot = T(1) / (e.diagonal - e.lower * load(here - pitch));
+                store(here, e.upper * pivot);
+                store(here + LANES<T>, (e.rhs - e.lower * load(here - pitch + LANES<T>)) * pivot);
+            });
+        }
+        Totals<V> totals{};
+        for (int i = n - 1; i >= 0; --i) {
+            walk<3, false, true>(grid, place(i), begin, end, [&](const auto& s) GD_LAMBDA {
+                T* const here = factors + i * pitch + 2 * (s.x - begin);
+                T* const solved = factors + n * pitch + 2 * (s.x - begin);
+                const V solution = load(here + LANES<T>) - load(here) * load(solved);
+                store(solved, solution);
+                s.add(totals, system.accept(s, channel, solution));
+            });
+        }
+        return totals;
+    });
+}
+
+// A band of equations with unit diagonals. For each run of LANES columns it holds three square
+// blocks (lower, upper, rhs), each with one vector per row; the solution replaces the rhs.
+template <class T> struct Band {
+    using V = Vector<T>;
+    static constexpr int W = LANES<T>;
+    V* blocks;
+    int height;  // W, or 1 for a lone line
+
+    GD_INLINE V& entry(int x, int part, int row) const { return blocks[Index(x / W) * (3 * height + 1) + part * height + row]; }
+
+    GD_INLINE void transposed(int x, int part, V* out) const {
+        GD_UNROLL
+        for (int i = 0; i < W; ++i) out[i] = entry(x, part, i);
+        transpose<T>(out);
+    }
+
+    void solve_all(int n) const {
+        V upper{}, rhs{};
+        for (int x = 0; x < n; x += W) {
+            V a[W], c[W], d[W];
+            transposed(x, 0, a);
+            transposed(x, 1, c);
+            transposed(x, 2, d);
+            for (int i = 0; i < std::min(W, n - x); ++i) {
+                const V pivot = T(1) / (T(1) - a[i] * upper);
+                entry(x, 1, i) = upper = c[i] * pivot;
+                entry(x, 2, i) = rhs = (d[i] - a[i] * rhs) * pivot;
+            }
+        }
+        V solution{};
+        for (int x = (n - 1) / W * W; x >= 0; x -= W) {
+            V block[W];
+            GD_UNROLL
+            for (int i = W - 1; i >= 0; --i)
+                block[i] = solution = x + i < n ? entry(x, 2, i) - entry(x, 1, i) * solution : V{};
+            transpose<T>(block);
+            GD_UNROLL
+            for (int i = 0; i < W; ++i) entry(x, 2, i) = block[i];
+        }
+    }
+
+    void solve_one(int n) const {
+        T upper = 0, rhs = 0, solution = 0;
+        for (int x = 0; x < n; ++x) {
+            const T lower = entry(x, 0, 0)[x % W], pivot = 1 / (1 - lower * upper);
+            entry(x, 1, 0)[x % W] = upper = entry(x, 1, 0)[x % W] * pivot;
+            entry(x, 2, 0)[x % W] = rhs = (entry(x, 2, 0)[x % W] - lower * rhs) * pivot;
+        }
+        for (int x = n - 1; x >= 0; --x)
+            entry(x, 2, 0)[x % W] = solution = entry(x, 2, 0)[x % W] - entry(x, 1, 0)[x % W] * solution;
+    }
+};
+
+// Lines along rows: a band of rows is transposed in registers to put one row in each lane.
+template <class T, class System> void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch launch) {
+    using V = Vector<T>;
+    const int n = shared_grid.size[X];
+    const Index rows = Index(shared_grid.size[0]) * shared_grid.size[1];
+    const int height = rows < 3 ? 1 : LANES<T>;
+    const Index bands = pieces(rows, height);
+    for_items(shared_grid, bands * shared_grid.channels, launch, [&](int image, Index item) {
+        const Grid<T> grid = shared_grid;
+        System system = shared;
+        system.axis = X;
+        const int channel = int(item / bands);
+        const Index first = item % bands * height;
+        const int count = int(std::min<Index>(height, rows - first));
+        const Index vectors = pieces(n, LANES<T>) * (3 * height + 1);
+        const Band<T> band{reinterpret_cast<V*>(scratch<T>(vectors * LANES<T>)), height};
+        if (count < height) std::fill_n(band.blocks, vectors, V{});
+        for (int row = 0; row < count; ++row) {
+            walk<3, true, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n, [&](const auto& s) GD_LAMBDA {
+                const Equation<V> e = system.equation(s, channel);
+                const V scale = T(1) / e.diagonal;
+                band.entry(s.x, 0, row) = e.lower * scale;
+                band.entry(s.x, 1, row) = e.upper * scale;
+                band.entry(s.x, 2, row) = e.rhs * scale;
+            });
+        }
+        if (height == 1) band.solve_one(n);
+        else band.solve_all(n);
+        Totals<V> totals{};
+        for (int row = 0; row < count; ++row) {
+            walk<3, false, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n, [&](const auto& s) GD_LAMBDA {
+                s.add(totals, system.accept(s, channel, band.entry(s.x, 2, row)));
+            });
+        }
+        return totals;
+    });
+}
+
+template <class T, class System> void run_lines(const Grid<T>& grid, const System& system, Launch launch) {
+    if (system.axis == X) solve_contiguous(grid, system, launch);
+    else solve_strided(grid, system, launch);
+}
+
+}  // namespace gd

@@ -1,0 +1,113 @@
+// A thread pool that survives fork and serves one caller at a time; other callers work alone.
+#pragma once
+#include <pthread.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+#include "simd.h"
+
+namespace gd {
+
+class Pool {
+    std::mutex owner, mutex;
+    std::condition_variable wake;
+    std::atomic<unsigned long long> generation{0};
+    std::atomic<int> working{0};
+    const std::function<void()>* job = nullptr;
+    int workers = 0, seats = 0;
+
+    // Launches follow each other within microseconds, which is less than it takes to wake a thread.
+    void linger(unsigned long long seen) {
+        const auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
+        while (generation == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
+    }
+
+    void serve() {
+        for (unsigned long long seen = 0;;) {
+            linger(seen);
+            std::unique_lock<std::mutex> lock(mutex);
+            wake.wait(lock, [&] { return generation != seen; });
+            seen = generation;
+            if (seats == 0) continue;
+            --seats;
+            ++working;
+            lock.unlock();
+            (*job)();
+            --working;
+        }
+    }
+
+  public:
+    // Never freed: a forked child must not touch its parent's locks, and exit must not join workers.
+    static Pool& shared() {
+        static Pool* pool = (pthread_atfork(nullptr, nullptr, [] { pool = new Pool; }), new Pool);
+        return *pool;
+    }
+
+    // Runs `task` here and on up to `helpers` other threads. The task must not throw.
+    void run(int helpers, const std::function<void()>& task) {
+        std::unique_lock<std::mutex> owned(owner, std::try_to_lock);
+        if (!owned) return task();
+        try {
+            for (; workers < helpers; ++workers) std::thread([this] { serve(); }).detach();
+        } catch (const std::system_error&) {
+            // Go on with the threads that the system allows.
+        }
+        {
+            std::lock_guard<std::mutex> lock(mutex);
+            job = &task;
+            seats = helpers;
+            ++generation;
+        }
+        wake.notify_all();
+        task();
+        {
+            std::lock_guard<std::mutex> lock(mutex);
+            seats = 0;
+        }
+        while (working) std::this_thread::yield();
+    }
+};
+
+// This thread's scratch memory, aligned for SIMD, dirty, and valid until the next call.
+template <class T> T* scratch(size_t count) {
+    static thread_local std::unique_ptr<Vector<T>[]> memory;
+    static thread_local size_t held = 0;
+    const size_t wanted = count / LANES<T> + 1, worth_keeping = (16 << 20) / GD_BYTES;
+    if (wanted > held || (held > worth_keeping && wanted < held / 4)) {
+        held = 0;
+        memory.reset();
+        memory.reset(new Vector<T>[wanted]);
+        held = wanted;
+    }
+    return reinterpret_cast<T*>(memory.get());
+}
+
+// Calls body(item) for each item. Items never depend on the thread count, so results do not.
+inline void parallel_for(long long items, int threads, const std::function<void(long long)>& body) {
+    if (threads > items) threads = int(items);
+    std::atomic<long long> next{0};
+    std::atomic<bool> out_of_memory{false};
+    const long long chunk = 1 + items / (32LL * threads + 1);
+    const std::function<void()> task = [&] {
+        FlushSubnormals flush;
+        try {
+            for (long long first; (first = next.fetch_add(chunk)) < items;)
+                for (long long item = first; item < first + chunk && item < items; ++item) body(item);
+        } catch (const std::bad_alloc&) {
+            out_of_memory = true;
+        }
+    };
+    if (threads > 1) Pool::shared().run(threads - 1, task);
+    else task();
+    if (out_of_memory) throw std::bad_alloc();
+}
+
+}  // namespace gd

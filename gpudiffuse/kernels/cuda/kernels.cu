@@ -1,0 +1,6 @@
+// The translation unit given to NVRTC. The launcher names the instantiation that it needs.
+#include "lines.cuh"
+#include "pixels.cuh"
+#include "tiles.cuh"
+
+#include "../catalogue.h"

@@ -1,0 +1,99 @@
+// Small filters and point operations that several parts share.
+#pragma once
+#include "site.h"
+
+namespace gd {
+
+// Writes times * (the local mean); totals the source's square and the local mean's peak.
+template <class T> struct LocalMean {
+    Magnitude<T> source;
+    Field<T> times;
+    Field<T> out;
+
+    GD_SITE Totals<V> operator()(const S& s, V local) const {
+        const V raw = source(s);
+        s.store(out, 0, value(s, times) * local);
+        return {square(raw), local};
+    }
+};
+
+// One pass of the kernel (side, 1 - 2 side, side) that stops at walls.
+template <class T> struct SmoothAxis {
+    Field<T> source;
+    Field<T> out;
+    T side;
+    int axis;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int c = 0; c < s.channels(); ++c) {
+            const V here = at(s, source, c);
+            const V bend = (beside(s, source, c, axis, -1) - here) + (beside(s, source, c, axis, 1) - here);
+            s.store(out, c, here + side * bend);
+        }
+        return {V{}, V{}};
+    }
+};
+
+// out = a x + b y + c z
+template <class T> struct Combine {
+    Field<T> x;
+    Field<T> y;
+    Field<T> z;
+    Field<T> out;
+    T a;
+    T b;
+    T c;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        Totals<V> totals{};
+        for (int k = 0; k < s.channels(); ++k) {
+            const V before = value(s, x, k);
+            const V after = a * before + b * value(s, y, k) + c * value(s, z, k);
+            s.store(out, k, after);
+            note_change(totals, after - before);
+        }
+        return totals;
+    }
+};
+
+// Multiplies each pixel's channels by its image's matrix. `out` must not be `source`.
+template <class T> struct Mix {
+    Field<T> source;
+    Field<T> out;
+    const T* matrices;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int row = 0; row < s.channels(); ++row) {
+            const T* weights = matrices + (Index(s.image) * s.channels() + row) * s.channels();
+            V sum{};
+            for (int c = 0; c < s.channels(); ++c) sum += weights[c] * at(s, source, c);
+            s.store(out, row, sum);
+        }
+        return {V{}, V{}};
+    }
+};
+
+// A piecewise-linear map of each channel, constant beyond its ends. A table holds the base value,
+// the least and the greatest result, then (low, high, anchor, slope) for each segment.
+template <class T> struct Curve {
+    Field<T> source;
+    Field<T> out;
+    const T* tables;
+    int segments;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int c = 0; c < s.channels(); ++c) {
+            const T* table = tables + (Index(s.image) * s.channels() + c) * (3 + 4 * segments);
+            const V x = at(s, source, c);
+            V sum{};
+            for (int k = 0; k < segments; ++k) {
+                const T* segment = table + 3 + 4 * k;
+                sum += (clamp(x, splat<V>(segment[0]), splat<V>(segment[1])) - segment[2]) * segment[3];
+            }
+            s.store(out, c, clamp(sum + table[0], splat<V>(table[1]), splat<V>(table[2])));
+        }
+        return {V{}, V{}};
+    }
+};
+
+}  // namespace gd

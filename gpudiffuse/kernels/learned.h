@@ -1,0 +1,60 @@
+// The learned method, on 2-D images. The definition to read is in models/learned.py.
+#pragma once
+#include "fields.h"
+
+namespace gd {
+
+constexpr int TAPS = 5, REACH = TAPS / 2;
+
+// The mean of each 2 x 2 square of `fine`, whose last row and column repeat if its size is odd.
+template <class T> struct Halve {
+    const T* fine;
+    Field<T> out;
+    int height;
+    int width;
+
+    GD_INLINE T mean(Index plane, int y, int x) const {
+        const T* top = fine + (plane * height + 2 * y) * width + 2 * x;
+        const int right = 2 * x + 1 < width, below = 2 * y + 1 < height ? width : 0;
+        return T(0.25) * ((top[0] + top[right]) + (top[below] + top[below + right]));
+    }
+};
+
+// One level of one step. Matrices are [input][output].
+template <class T> struct Stage {
+    Field<T> u;
+    const T* coarser;  // what the level above removes; null at the top
+    Field<T> start;    // null except at full resolution
+    Field<T> out;      // what this level and those above remove; at full resolution, the next u
+    const T* analysis;
+    const T* pooling;
+    const T* mixing;
+    const T* bias;
+    const T* synthesis;
+    T fidelity;
+
+    template <class V> GD_INLINE V result(V here, V first, V removed) const {
+        return start.data ? here + fidelity * (first - here) - removed : removed;
+    }
+};
+
+template <class T> struct GreyStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 1, filters = 24;
+};
+
+template <class T> struct ColourStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 3, filters = 40;
+};
+
+template <class T, class V> GD_INLINE V edge_stop(V pooled_energy) { return reciprocal(T(1) + pooled_energy); }
+template <class V> GD_INLINE V flux(V response, V root_diffusivity) { return response * square(root_diffusivity); }
+
+// Linear interpolation to twice the resolution: fine index i lies between i / 2 and this one.
+GD_INLINE int farther(int i, int coarse_size) { return clamp(i / 2 + (i % 2 ? 1 : -1), 0, coarse_size - 1); }
+template <class T, class V> GD_INLINE V interpolate(V nearer, V other) { return T(0.75) * nearer + T(0.25) * other; }
+
+}  // namespace gd

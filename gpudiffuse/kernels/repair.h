@@ -1,0 +1,75 @@
+// Finding impulses and filling in missing values. The definitions to read are in noise/repair.py.
+#pragma once
+#include "site.h"
+
+namespace gd {
+
+GD_INLINE Shift ring(int k) { return {0, (k + (k > 3)) / 3 - 1, (k + (k > 3)) % 3 - 1}; }
+
+// Batcher's odd-even merge sort.
+template <class V> GD_INLINE void sort_eight(V (&v)[8]) {
+    constexpr int pairs[19][2] = {{0, 1}, {2, 3}, {4, 5}, {6, 7}, {0, 2}, {1, 3}, {4, 6}, {5, 7}, {1, 2}, {5, 6},
+                                  {0, 4}, {1, 5}, {2, 6}, {3, 7}, {2, 4}, {3, 5}, {1, 2}, {3, 4}, {5, 6}};
+    GD_UNROLL
+    for (int i = 0; i < 19; ++i) {
+        const V low = smaller(v[pairs[i][0]], v[pairs[i][1]]);
+        v[pairs[i][1]] = larger(v[pairs[i][0]], v[pairs[i][1]]);
+        v[pairs[i][0]] = low;
+    }
+}
+
+// Clears `known` where `source` is far from the median of its eight neighbours in `context`.
+// A table holds each channel's lowest value, highest value and noise level.
+template <class T> struct FindImpulses {
+    Field<T> source;
+    Field<T> context;
+    Field<T> known;
+    const T* tables;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int c = 0; c < s.channels(); ++c) {
+            const T* table = tables + 3 * (Index(s.image) * s.channels() + c);
+            const V x = at(s, source, c), one = splat<V>(T(1));
+            V around[8], twins{};
+            GD_UNROLL
+            for (int k = 0; k < 8; ++k) {
+                around[k] = s.load(context, c, ring(k));
+                twins += around[k] == x ? one : V{};
+            }
+            sort_eight(around);
+            const V distance = magnitude(x - T(0.5) * (around[3] + around[4]));
+            const V outside = larger(around[1] - x, x - around[6]);
+            const V extreme = larger(table[0] - x, x - table[1]) >= V{} ? one : V{};
+            const V saturated = (twins < splat<V>(T(4)) ? extreme : V{}) * distance - T(2) * table[2];
+            const V stray = outside - T(2.5) * table[2] - T(0.75) * (around[5] - around[2]);
+            s.store(known, c, larger(saturated, stray) > V{} ? V{} : one);
+        }
+        return {V{}, V{}};
+    }
+};
+
+// Gives each unknown pixel the mean of its known neighbours, if it has any.
+template <class T> struct Fill {
+    Field<T> source;
+    Field<T> known;
+    Field<T> out;
+    Field<T> now_known;
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int c = 0; c < s.channels(); ++c) {
+            V sum{}, count{};
+            GD_UNROLL
+            for (int k = 0; k < 8; ++k) {
+                const V weight = s.load(known, c, ring(k));
+                sum += weight * s.load(source, c, ring(k));
+                count += weight;
+            }
+            const V one = splat<V>(T(1)), was = at(s, known, c), reached = count > V{} ? one - was : V{};
+            s.store(out, c, reached > V{} ? sum / larger(count, one) : at(s, source, c));
+            s.store(now_known, c, was + reached);
+        }
+        return {V{}, V{}};
+    }
+};
+
+}  // namespace gd

@@ -1,0 +1,121 @@
+// Finite differences at a site: one pixel on CUDA, one SIMD vector of a row on the CPU.
+//
+// A target's Site gives: types T and V; ndim; grid; image; load(field, channel, shift), clamped to
+// the image; store(field, channel, value); inside(axis, side); position(axis); has_holes;
+// and bulky(f), which calls f and may keep it out of line.
+#pragma once
+#include "fields.h"
+
+namespace gd {
+
+struct Shift {
+    int z = 0, y = 0, x = 0;
+
+    GD_INLINE Shift moved(int axis, int side) const {
+        return {axis == 0 ? side : z, axis == 1 ? side : y, axis == X ? side : x};
+    }
+};
+
+#define GD_SITE template <class S, class V = typename S::V> GD_INLINE
+#define GD_EACH_AXIS(axis) GD_UNROLL for (int axis = 3 - S::ndim; axis < 3; ++axis)
+
+GD_SITE V at(const S& s, const Field<typename S::T>& field, int channel = 0) {
+    return s.load(field, channel, Shift{});
+}
+
+// For a field that may be a constant.
+GD_SITE V value(const S& s, const Field<typename S::T>& field, int channel = 0) {
+    return field.data ? at(s, field, channel) : splat<V>(field.fill);
+}
+
+// 1 where flux may cross the face on this side, 0 at a border or a hole.
+GD_SITE V passable(const S& s, int axis, int side) {
+    const V inside = s.inside(axis, side);
+    if (!s.has_holes) return inside;
+    return inside * at(s, s.grid.valid) * s.load(s.grid.valid, 0, Shift{}.moved(axis, side));
+}
+
+// The value one step from `from`; the value at `from` itself if a wall is in the way.
+GD_SITE V beside(const S& s, const Field<typename S::T>& field, int channel, int axis, int side,
+                 Shift from = {}) {
+    const Shift to = from.moved(axis, side);
+    const V there = s.load(field, channel, to);
+    if (!s.has_holes) return there;
+    const V both = s.load(s.grid.valid, 0, from) * s.load(s.grid.valid, 0, to);
+    return both > V{} ? there : s.load(field, channel, from);
+}
+
+// u[+1] - u[-1] along an axis.
+GD_SITE V spread(const S& s, const Field<typename S::T>& field, int channel, int axis, Shift from = {}) {
+    return beside(s, field, channel, axis, 1, from) - beside(s, field, channel, axis, -1, from);
+}
+
+// The spread along `other` at the neighbour on one side of `axis`.
+GD_SITE V spread_beside(const S& s, const Field<typename S::T>& field, int channel, int axis, int side,
+                        int other) {
+    const V there = spread(s, field, channel, other, Shift{}.moved(axis, side));
+    if (!s.has_holes) return there;
+    return passable(s, axis, side) > V{} ? there : spread(s, field, channel, other);
+}
+
+// The mean of term(channel).
+template <class S, class Term, class V = typename S::V> GD_INLINE V over_channels(const S& s, Term term) {
+    V sum = -V{};  // adding to -0 is exact, so with one channel the compiler drops it
+    for (int channel = 0; channel < s.channels(); ++channel) sum += term(channel);
+    return sum * (typename S::T(1) / s.channels());
+}
+
+// |grad u|^2 on a face, Kim (A.6); without `tangential`, the difference across the face alone.
+GD_SITE V face_gradient2(const S& s, const Field<typename S::T>& u, int axis, int side,
+                         bool tangential = true) {
+    using T = typename S::T;
+    const auto term = [&](int c) GD_LAMBDA {
+        V sum = square((beside(s, u, c, axis, side) - at(s, u, c)) * s.grid.inverse_spacing[axis]);
+        if (!tangential) return sum;
+        GD_EACH_AXIS(other) {
+            if (other == axis) continue;
+            const V both = spread(s, u, c, other) + spread_beside(s, u, c, axis, side, other);
+            sum += square(both * (T(0.25) * s.grid.inverse_spacing[other]));
+        }
+        return sum;
+    };
+    return S::bulky([&]() GD_LAMBDA { return over_channels(s, term); });
+}
+
+// |grad u|^2 at the pixel, by central differences.
+GD_SITE V pixel_gradient2(const S& s, const Field<typename S::T>& u) {
+    using T = typename S::T;
+    return over_channels(s, [&](int c) GD_LAMBDA {
+        V sum{};
+        GD_EACH_AXIS(axis) sum += square(spread(s, u, c, axis) * (T(0.5) * s.grid.inverse_spacing[axis]));
+        return sum;
+    });
+}
+
+// |a - b|, as the root mean square over channels, and the kernel of its local mean.
+constexpr int MAX_BLUR_RADIUS = 8;
+
+template <class T> struct Magnitude {
+    Field<T> a;
+    Field<T> b;  // may be the constant 0
+    int radius;
+    T taps[9];  // from the centre outwards
+
+    GD_SITE V operator()(const S& s) const {
+        const auto difference = [&](int c) GD_LAMBDA { return at(s, a, c) - value(s, b, c); };
+        if (s.channels() == 1) return magnitude(difference(0));
+        return root(over_channels(s, [&](int c) GD_LAMBDA { return square(difference(c)); }));
+    }
+};
+
+template <class T> GD_INLINE T tap(const T* taps, int offset) { return taps[offset < 0 ? -offset : offset]; }
+
+template <class S> GD_INLINE typename S::T mean_of(const S& s, Statistic<typename S::T> statistic) {
+    return typename S::T(statistic.data[s.image]);
+}
+
+template <class S> GD_INLINE typename S::T peak_of(const S& s, Statistic<typename S::T> statistic) {
+    return typename S::T(statistic.data[s.grid.batch + s.image]);
+}
+
+}  // namespace gd

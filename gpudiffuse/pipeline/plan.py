@@ -1,0 +1,187 @@
+"""Everything that is decided about an image as a whole, before any pixel is changed."""
+
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..backend.namespace import Array
+from ..noise.estimate import ENOUGH_BLOCKS, NoiseEstimate, estimate, plain_sigmas, spectra_of
+from ..noise.repair import HOLE_REACH, IMPULSE_REACH, without_impulses
+from ..noise.spectra import BANDS, Spectra, weighted_mean
+from ..noise.stabiliser import Stabiliser, middles
+from ..noise.survey import Extent, Lattice, Survey
+from ..recipes import defaults
+from ..recipes.catalogue import METHODS
+from ..stepping.loop import Problem
+from . import learned
+from .pixels import Pixels
+from .request import Request
+
+_log = logging.getLogger("gpudiffuse")
+Sampler = Callable[[Array, Lattice], Pixels]  # some images, at a lattice's indices
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to treat some images of a batch, which are alike enough to run together."""
+
+    request: Request
+    images: Array  # their indices
+    extent: Extent
+    middle: Array  # (image, channel): stands in for invalid values
+    sigmas: Array  # (image, channel)
+    estimate: NoiseEstimate | None  # None for white, constant noise
+    stabiliser: Stabiliser | None  # None if there is no noise to remove
+    values: dict[str, Any]  # the method's options, with defaults filled in
+    statistics: Array = None  # of the whole image, in the order the run asks for them
+
+    @property
+    def channels(self) -> Array:
+        """Those that have noise. The rest are passed through."""
+        return np.flatnonzero(self.sigmas[0] > 0)
+
+    def noise(self, row: int = 0) -> NoiseEstimate:
+        kind = "impulse" if removes_impulses(self.request) else "gaussian"
+        return self.estimate or NoiseEstimate._white(self.sigmas[row], kind)
+
+    def problem(self, window: tuple[slice, ...] | None = None) -> Problem:
+        """`window` is the part of the image to solve on."""
+        request = self.request
+        whole = defaults.problem(request.method, self.values, "time" in request.options, request.strength, request.spacing)
+        if window is None:
+            return whole
+        values = {name: value[window] if getattr(value, "ndim", 0) else value for name, value in self.values.items()}
+        return replace(whole, model=defaults.model(request.method, values, request.strength))
+
+    def select(self, rows: Array) -> "Plan":
+        """The plan for some of its images."""
+        return replace(
+            self,
+            images=self.images[rows],
+            extent=self.extent[rows],
+            middle=self.middle[rows],
+            sigmas=self.sigmas[rows],
+            stabiliser=self.stabiliser and self.stabiliser[rows],
+        )
+
+    @property
+    def is_global(self) -> bool:
+        return self.stabiliser is not None and self.request.method != "learned" and self.problem().is_global
+
+    @functools.cached_property
+    def halo(self) -> tuple[int, ...]:
+        """How many pixels beyond a tile its result depends on, along each spatial axis."""
+        request, spacing = self.request, self.request.spacing
+        if self.stabiliser is None:
+            widths = (0,) * len(spacing)
+        elif request.method == "learned":
+            widths = learned.halo(request)
+        else:
+            steps = len(self.statistics) if self.statistics is not None else None
+            problem = self.problem()
+            if problem.tol and steps:  # at least one statistic a step was recorded
+                problem = replace(problem, steps=min(problem.steps, steps))
+            widths = defaults.halo(problem, spacing)
+        repair = IMPULSE_REACH if removes_impulses(request) else 0
+        if request.method != "learned" and self.sigmas.shape[1] > 1:
+            repair += HOLE_REACH // 2  # channels with holes of their own are filled
+        return (*widths[:-2], *(width + repair for width in widths[-2:]))
+
+
+def removes_impulses(request: Request) -> bool:
+    return (request.noise.kind if isinstance(request.noise, NoiseEstimate) else request.noise) == "impulse"
+
+
+def make_plans(request: Request, extent: Extent, sample: Sampler, first_image: int = 0) -> list[Plan]:
+    """Survey the images of `extent`, which are numbered from `first_image` in the request's batch."""
+    plans: list[Plan] = []
+    for images in _alike(extent.box.reshape(len(extent.box), -1)):
+        part = extent[images]
+        lattice = Lattice.for_noise(part.box[0], extent.low.shape[1])
+        pixels = sample(images, lattice)
+        survey = Survey.of(lattice, pixels.floats(request.precision, part.base), pixels.valid, *part.bounds)
+        given = None if request.sigma is None else request.sigma[first_image + images]
+        plans += _plan_alike(request, images, part, survey, given)
+    if _log.isEnabledFor(logging.INFO):
+        for plan in plans:
+            _log.info("%s; method %s", plan.noise(), request.method)
+    return plans
+
+
+def _alike(keys: Array) -> list[Array]:
+    """The indices of each set of equal rows."""
+    if (keys == keys[0]).all():
+        return [np.arange(len(keys))]
+    labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey, given: Array) -> Iterator[Plan]:
+    noise, sigmas = request.noise, given
+    if removes_impulses(request):
+        survey, found = without_impulses(survey, request.engine)
+        sigmas = found if given is None else given
+    spectra = spectra_of(survey) if given is None or request.method != "learned" or noise != "auto" else None
+    estimates: list[NoiseEstimate | None] = [None] * len(images)
+    if isinstance(noise, NoiseEstimate):
+        estimates = [noise] * len(images)
+    elif noise in ("poisson", "speckle") or (noise == "auto" and given is None and survey.blocks.shape[2] >= ENOUGH_BLOCKS):
+        estimates = [estimate(survey[row], spectra and spectra[row], str(noise)) for row in range(len(images))]
+        if given is not None:
+            estimates = [found and found._at_level(level) for found, level in zip(estimates, given, strict=True)]
+    if estimates[0] is not None:
+        sigmas = np.array([found._sigmas for found in estimates if found])
+    elif sigmas is None:
+        sigmas = plain_sigmas(survey, spectra)
+    # Noise below the values' own resolution is none, and would overflow in its own units.
+    middle = middles(survey)
+    resolution = np.finfo(request.precision).eps * 1e-3 * np.abs(middle)
+    tiniest = np.maximum(resolution, (survey.high / 2 - survey.low / 2) * 1e-30)
+    sigmas = np.where((survey.high > survey.low) & (sigmas > tiniest), sigmas, 0)
+
+    details = np.zeros(len(images)) if request.method == "learned" else _details(spectra, sigmas)
+    apart = np.arange(len(images)) if estimates[0] is not None else np.zeros(len(images))
+    for rows in _alike(np.column_stack([apart, details, sigmas > 0])):
+        part = survey if len(rows) == len(images) else survey[rows]
+        plan = Plan(request, images[rows], extent[rows], middle[rows], sigmas[rows], estimates[rows[0]], None, {})
+        yield _with_method(plan, part, float(details[rows[0]])) if len(plan.channels) and request.strength else plan
+
+
+def _details(spectra: Spectra | None, sigmas: Array) -> Array:
+    """Per image, the `detail` of recipes/defaults.py, in steps of sqrt(2) so that images can share a run."""
+    if spectra is None:
+        return np.full(len(sigmas), defaults.TYPICAL_DETAIL)
+    scale = np.divide(spectra.unit, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
+    spread = np.sqrt(spectra.energy(0, BANDS - 1) @ [0.5, 0.5]) * scale[..., None]
+    counted = spectra.usable & (sigmas > 0)[..., None]
+    detail = np.where(counted.any(axis=(1, 2)), weighted_mean(spread, counted, axis=(1, 2)) - 1, defaults.TYPICAL_DETAIL)
+    return 2 ** (np.round(2 * np.log2(detail.clip(2**-4, 2**5))) / 2)
+
+
+def _with_method(plan: Plan, survey: Survey, detail: float) -> Plan:
+    request, channels, values, zero = plan.request, plan.channels, {}, "middle"
+    if len(channels) < plan.sigmas.shape[1]:
+        survey = survey[:, channels]
+    sigmas = plan.sigmas[:, channels] * request.strength
+    if request.method != "learned":
+        kind = "volume" if len(request.spacing) == 3 else "colour" if len(channels) > 1 else "grey"
+        values = defaults.resolve(request.method, request.options, kind, detail)
+        zero = "zero" if values.get("border") == "zero" else METHODS[request.method].zero
+    if values.get("guide") is not None and np.ndim(values["guide"]):
+        # The model is indifferent to the guide's scale, so match its spread to the image's.
+        guide = values["guide"] - np.nanmin(values["guide"])
+        values["guide"] = guide * (np.mean((survey.high - survey.low) / sigmas) / (np.nanmax(guide) or 1)) + 1
+    if plan.estimate is None or zero != "middle":
+        stabiliser = Stabiliser.linear(survey, sigmas, zero)
+    else:
+        if ((plan.estimate._sigmas > 0) != (plan.sigmas[0] > 0)).any():
+            plan = replace(plan, estimate=plan.estimate._restricted(plan.sigmas[0] > 0))
+        stabiliser = Stabiliser.fitted(survey, plan.noise(), request.strength)
+    if "chroma" in values:
+        stabiliser = stabiliser.weighted(_checks.number("chroma", values["chroma"], above=0))
+    return replace(plan, stabiliser=stabiliser, values=values)

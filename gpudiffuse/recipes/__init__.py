@@ -1,0 +1,1 @@
+"""Named methods: parts put together, with defaults that follow the noise level."""

@@ -1,0 +1,1 @@
+"""Steppers, tridiagonal solvers and the one time loop."""

@@ -1,0 +1,131 @@
+"""Calibrates the named methods' defaults on GPUDIFFUSE_DATA/train, and writes recipes/defaults.json.
+
+    python scripts/calibrate.py [METHOD ...]
+
+Each default is value * (detail / 0.25) ** exponent. Both numbers are fitted for the best mean PSNR on
+grey crops at noise levels from 4 to 60. Colour and volumes keep the exponents and refit the values.
+A released method must keep its result, so run this only for a new one.
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage, optimize
+
+import gpudiffuse as gd
+from gpudiffuse.backend.layout import Layout
+from gpudiffuse.pipeline import plan as planning
+from gpudiffuse.pipeline.apply import apply_plan
+from gpudiffuse.pipeline.pixels import Pixels
+from gpudiffuse.pipeline.request import Request
+from gpudiffuse.pipeline.whole import plan_whole
+from gpudiffuse.recipes import defaults
+
+TFR = {"eps": 0.3, "fidelity": 0.1, "max_fidelity": 1.5}
+STARTS = {
+    "end-ccad": {"time": 4.5, "q": 1.36, "eps": 0.25, "chi": 0.8, "fidelity": 0.45, "max_fidelity": 2.8},
+    "ccad": {"time": 3.0, "q": 1.7, "eps": 0.3, "fidelity": 0.4},
+    "tv": {"time": 1.2, "eps": 0.15, "fidelity": 0.4},
+    "perona-malik": {"time": 1.5, "k": 1.0},
+    "itv": {"time": 2.0, "eps": 0.3, "fidelity": 0.4},
+    "variable-p": {"time": 1.3, "g0": 0.2, "g1": 0.8, "eps": 0.3, "fidelity": 0.2},
+    "etvm": {"time": 2.0, "omega": 0.4, "eps": 0.3, "fidelity": 0.2, "max_fidelity": 1.5, "a_max": 4.0},
+    "curvature": {"time": 1.0, "eps": 0.3},
+    "speckle-tv": {"time": 2.0, "scale": 0.4, "eps": 0.3, "fidelity": 0.4},
+    "nsad": {"time": 4.0, "c": 1.0, "alpha": 0.6, **TFR},
+    "itv-tfr": {"time": 2.5, **TFR},
+    "charbonnier": {"time": 2.5, "k": 0.35, "fidelity": 0.05},
+    "charbonnier-smoothed": {"time": 2.0, "k": 0.3, "fidelity": 0.05, "presmoothing": 0.4},
+    "heat": {"time": 0.5},
+    "directed": {"time": 1.0},
+    "complex": {"time": 0.5},
+    "hyperbolic": {"time": 0.8, "fidelity": 0.3},
+    "hyperbolic-drift": {"time": 0.6},
+    "stochastic": {"time": 2.0},
+}
+# An explicit method gains a little from ever more steps; this is what a step must gain, in dB.
+PRICE_OF_A_STEP = 0.015
+
+
+def examples(kind, rng):
+    """(clean, noisy) batches. Volumes are crops that drift, turn and fade into another from slice to slice."""
+    paths = sorted(Path(os.environ["GPUDIFFUSE_DATA"], "train").glob("*/*"))
+    size, count = {"grey": (96, 64), "colour": (80, 32), "volume": (48, 16)}[kind]
+
+    def crop():
+        while True:
+            image = Image.open(paths[rng.integers(len(paths))]).convert("RGB" if kind == "colour" else "L")
+            image = np.atleast_3d(image.resize((image.width * 2 // 3, image.height * 2 // 3))).astype(np.float32)
+            y, x = (rng.integers(n - size) for n in image.shape[:2])
+            if (patch := image[y : y + size, x : x + size]).std(axis=(0, 1)).mean() > 25:
+                return patch.transpose(2, 0, 1)
+
+    def volume():
+        first, second, drift = crop()[0], crop()[0], rng.normal(0, 0.6, 2)
+        blends = (first + (second - first) * z / 24 for z in range(12))
+        turned = (ndimage.rotate(blend, 2 * z, reshape=False, mode="mirror") for z, blend in enumerate(blends))
+        return np.stack([ndimage.shift(image, z * drift, mode="mirror") for z, image in enumerate(turned)])[None]
+
+    clean = np.stack([volume() if kind == "volume" else crop() for _ in range(count)])
+    sigmas = rng.permutation(np.geomspace(4, 60, count) ** 0.75 * 60**0.25).reshape(-1, *[1] * (clean.ndim - 1))
+    return clean, (clean + sigmas * rng.standard_normal(clean.shape)).astype(np.float32)
+
+
+def calibrate(name, kind, start, data):
+    clean, noisy = data
+    request = Request.checked(Layout.of(clean.shape, 1, 0), noisy.dtype, name, noise="gaussian")
+    options, fit_exponents = list(start), kind == "grey"
+    values, exponents = np.array([start[option] for option in options], float).T
+
+    # Survey once, and keep what is needed to redo the rest of the plan for each trial.
+    defaults.table().setdefault(name, {})[kind] = start
+    groups, with_method = [], planning._with_method
+    planning._with_method = lambda *arguments: groups.append(arguments) or arguments[0]
+    plan_whole(request, Pixels(noisy))
+    planning._with_method = with_method
+
+    def table(x):
+        slopes = exponents + x[len(options) :] / 2 if fit_exponents else exponents
+        fitted = zip(options, values * np.exp(x[: len(options)]), slopes, strict=True)
+        return {option: [float(value), float(slope)] for option, value, slope in fitted}
+
+    def loss(x):
+        defaults.table()[name][kind], total = table(x), 0.0
+        for plan in (with_method(*group) for group in groups):
+            errors = (apply_plan(plan, Pixels(noisy[plan.images])) - clean[plan.images]) ** 2
+            total += 10 * np.log10(errors.reshape(len(errors), -1).mean(axis=1, dtype=float)).sum()
+            if defaults.METHODS[name].steps is None and "k" in options:
+                total += PRICE_OF_A_STEP * len(errors) * plan.values["time"] / 0.225
+        return total / len(clean) + 0.004 * x @ x  # the penalty pins down what the data leave open
+
+    zero = np.zeros(len(options) * (1 + fit_exponents))
+    best = optimize.minimize(loss, zero, method="BFGS", options={"eps": 0.02, "maxiter": 16, "gtol": 0.004})
+    print(f"{name} {kind}: {loss(zero) - best.fun:.2f} dB better than the start", flush=True)
+    return {option: [float(f"{value:.3g}"), round(slope, 2)] for option, (value, slope) in table(best.x).items()}
+
+
+def main():
+    gd.set_threads(1)
+    data = {kind: examples(kind, np.random.default_rng(0)) for kind in ("grey", "colour", "volume")}
+    for name in sys.argv[1:] or STARTS:
+        start = {option: [value, -0.5 * (option == "time")] for option, value in STARTS[name].items()}
+        grey = calibrate(name, "grey", start, data["grey"])
+        chroma = {"chroma": [0.7, 0]} if "eps" in grey or "k" in grey else {}
+        defaults.table()[name] = {
+            "grey": grey,
+            "colour": calibrate(name, "colour", grey | chroma, data["colour"]),
+            "volume": calibrate(name, "volume", grey, data["volume"]),
+        }
+        entries = (
+            f' "{method}": {{\n' + ",\n".join(f'  "{kind}": {json.dumps(row)}' for kind, row in rows.items()) + "\n }"
+            for method, rows in defaults.table().items()
+        )
+        defaults.TABLE.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Batches with synthetic sensor noise, seen through the library's own blind estimate.
+
+The network thus learns what the estimate's descriptors mean, errors included, and that a nearly
+clean picture is best left alone.
+"""
+
+import numpy as np
+from pictures import OPPONENT, PATCH, log_uniform
+from scipy import ndimage
+
+from gpudiffuse.noise.estimate import estimate, spectra_of
+from gpudiffuse.noise.stabiliser import Stabiliser
+from gpudiffuse.noise.survey import Extent, Lattice, Survey, pick
+
+SIZE = 272
+
+
+def _correlated(rng, shape, width):
+    """Unit noise, blurred by about `width` pixels, then perhaps sharpened and mixed with white noise."""
+    white = rng.standard_normal(shape)
+    stretch = log_uniform(rng, 0.3, 1.5) if rng.random() < 0.15 else 1
+    noise = ndimage.gaussian_filter(white, (0, width * stretch, width))
+    if rng.random() < 0.4:
+        noise -= rng.uniform(0, 0.6) * ndimage.gaussian_filter(noise, (0, 1.5, 1.5))
+    if rng.random() < 0.5:
+        coarse = ndimage.gaussian_filter(rng.standard_normal(shape), (0, 2.5 * width, 2.5 * width))
+        noise += rng.uniform(0, 0.6) * noise.std() / coarse.std() * coarse
+    return noise / noise.std() + log_uniform(rng, 0.02, 0.4) * rng.standard_normal(shape)
+
+
+def _softened(rng, clean, chance):
+    """Optics that oversample, as microscopes and large sensors do."""
+    if rng.random() > chance:
+        return clean
+    zoom = rng.uniform(1, 2.5)
+    larger = ndimage.zoom(clean[:, : int(SIZE / zoom) + 2, : int(SIZE / zoom) + 2], (1, zoom, zoom), order=1)
+    return ndimage.gaussian_filter(larger[:, :SIZE, :SIZE], (0, 0.45 * zoom, 0.45 * zoom))
+
+
+def _photons(rng, clean):
+    clean = (_softened(rng, clean, 0.6).clip(0) / 255) ** rng.uniform(1, 3) + log_uniform(rng, 0.005, 0.2)
+    clean *= log_uniform(rng, 1, 150) / clean.mean()
+    counts = rng.poisson(clean)
+    multiplied = rng.gamma(counts * 3 + 1e-9, 1 / 3) if rng.random() < 0.5 else counts  # as a photomultiplier does
+    return clean, multiplied + log_uniform(rng, 0.05, 1.5) * rng.standard_normal(clean.shape)
+
+
+def _speckle(rng, clean):
+    clean, looks = _softened(rng, clean, 0.3).clip(0) + 10, log_uniform(rng, 1, 30)
+    if rng.random() < 0.3:
+        return clean, clean * np.exp(_correlated(rng, clean.shape, rng.uniform(0.5, 1.5)) / looks**0.5 / 2 - 1 / looks / 8)
+    return clean, clean * rng.gamma(looks, 1 / looks, clean.shape)
+
+
+def _camera(rng, clean):
+    clean, width = _softened(rng, clean, 0.6), log_uniform(rng, 0.45, 1.1 if rng.random() < 0.85 else 2)
+    noise = _correlated(rng, clean.shape, width)
+    if len(clean) == 3 and rng.random() < 0.85:
+        chroma = _correlated(rng, noise[1:].shape, width * log_uniform(rng, 1, 2.5))
+        noise[1:] = chroma * log_uniform(rng, 0.3, 1.2)
+        noise = np.tensordot(OPPONENT.T, noise, 1)
+    tone = np.interp(clean, np.linspace(0, 255, 5), log_uniform(rng, 0.65, 1.5, 5))
+    sigma = log_uniform(rng, 2, 15) if rng.random() < 0.7 else log_uniform(rng, 10, 60)
+    noisy = clean + sigma * tone * noise
+    return clean, (noisy.round().clip(0, 255) if sigma < 15 else noisy)
+
+
+def _nearly_clean(rng, clean):
+    return clean, (clean + log_uniform(rng, 0.5, 2) * _correlated(rng, clean.shape, rng.uniform(0.3, 0.9))).round()
+
+
+def _example(pictures):
+    """(target, input, descriptors) in the network's units; None if the noise is taken as white and constant."""
+    rng = pictures.rng
+    chances = [0.35, 0.1, 0.45, 0.1] if pictures.channels == 1 else [0.2, 0.04, 0.66, 0.1]
+    clean, noisy = rng.choice([_photons, _speckle, _camera, _nearly_clean], p=chances)(rng, pictures.crop(SIZE))
+    noisy = noisy[None].astype(np.float32)
+    extent = Extent.of(noisy)
+    lattice = Lattice.for_noise(extent.box[0], len(clean))
+    survey = Survey.of(lattice, pick(noisy, lattice.indices), None, extent.low.astype(float), extent.high.astype(float))
+    noise = estimate(survey[0], spectra_of(survey[0]))
+    if noise._descriptors is None or len(noise._descriptors) != len(clean):
+        return None
+    stabiliser = Stabiliser.fitted(survey, noise, 1.0)
+    there, back = stabiliser.there, stabiliser.back
+    mixing = np.eye(1) if stabiliser.mixing is None else stabiliser.mixing[0]
+    # The target is what the way back would turn into the clean picture.
+    target = [np.interp(plane, back.y[0, c], back.x[0, c]) for c, plane in enumerate(clean)]
+    given = [np.interp(plane, there.x[0, c], there.y[0, c]) for c, plane in enumerate(noisy[0])]
+    return *(np.tensordot(mixing, planes, 1).astype(np.float32) for planes in (target, given)), noise._descriptors.ravel()
+
+
+def real_batches(pictures, count):
+    """Yields (clean, noisy, descriptors), drawn from a pool of examples that is slowly renewed."""
+    rng, pool = pictures.rng, []
+    while True:
+        while len(pool) < 150:
+            pool += filter(None, [_example(pictures)])
+        for _ in range(3 * pictures.channels):
+            batch = []
+            for target, given, descriptors in (pool[i] for i in rng.integers(len(pool), size=count)):
+                y, x = rng.integers(SIZE - PATCH, size=2)
+                window = np.s_[:, y : y + PATCH, x : x + PATCH]
+                batch.append((target[window], given[window], descriptors))
+            yield tuple(np.array(part, np.float32) for part in zip(*batch, strict=True))
+        pool.pop(0)

@@ -1,0 +1,73 @@
+"""Trains one of the learned method's four networks, on one core, from GPUDIFFUSE_DATA/train.
+
+    python scripts/training/train.py grey         # then grey-real, which starts from it
+    python scripts/training/train.py colour       # then colour-real
+    python scripts/training/train.py pack         # writes gpudiffuse/models/weights.npz
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from network import Network
+from pictures import Pictures, white_batches
+from soap import Soap
+
+FORMAT_VERSION = 1
+# channels, iterations, patches in a batch, peak learning rate
+RECIPES = {
+    "grey": (1, 18000, 6, 0.01),
+    "colour": (3, 10000, 4, 0.008),
+    "grey-real": (1, 10000, 6, 0.006),
+    "colour-real": (3, 8000, 4, 0.006),
+}
+
+
+def train(name, folder):
+    channels, iterations, count, peak_rate = RECIPES[name]
+    torch.manual_seed(0)
+    network, pictures = Network(channels), Pictures(channels, np.random.default_rng(0))
+    batches, floor = white_batches(pictures, count), 0.03 / channels
+    if name.endswith("-real"):
+        from sensors import real_batches
+
+        network.parameters = torch.load(folder / f"{name.removesuffix('-real')}.pt")
+        batches, floor = real_batches(pictures, count), 0.02
+        network.add_conditioning(next(batches)[2].shape[1])
+    optimiser, running = Soap(network.parameters.values()), 0.0
+    for iteration in range(1, iterations + 1):
+        clean, noisy, descriptors = (None if part is None else torch.from_numpy(part) for part in next(batches))
+        # The logarithm makes this PSNR; the floor keeps flat patches from dominating it.
+        loss = (((network(noisy, descriptors) - clean) ** 2).mean((1, 2, 3)) + floor).log().mean()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters.values(), 1.0)
+        optimiser.step(peak_rate * min(1, iteration / 100) * (1 - iteration / iterations))
+        running += loss.item() / 500
+        if iteration % 500 == 0:
+            print(f"{name} {iteration}/{iterations}: loss {running:.4f}", flush=True)
+            running = 0.0
+            torch.save(network.parameters, folder / f"{name}.pt")
+
+
+def pack(folder):
+    arrays = {"version": np.array(FORMAT_VERSION)}
+    for name, (channels, *_) in RECIPES.items():
+        network = Network(channels)
+        network.parameters = torch.load(folder / f"{name}.pt")
+        arrays |= {f"{name}/{key}": value.detach().half().numpy() for key, value in network.weights().items()}
+    np.savez_compressed(Path(__file__).parents[2] / "gpudiffuse" / "models" / "weights.npz", **arrays)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("task", choices=[*RECIPES, "pack"])
+    parser.add_argument("--checkpoints", type=Path, default=Path("build/checkpoints"))
+    arguments = parser.parse_args()
+    arguments.checkpoints.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    if arguments.task == "pack":
+        pack(arguments.checkpoints)
+    else:
+        train(arguments.task, arguments.checkpoints)
