@@ -2,8 +2,9 @@
 
     python scripts/calibrate.py [METHOD ...]
 
-Each default is value * (detail / 0.25) ** exponent. Both numbers are fitted for the best mean PSNR on
-grey crops at noise levels from 4 to 60. Colour and volumes keep the exponents and refit the values.
+Each default is value * (detail / 0.25) ** exponent, as recipes/defaults.py explains.
+ Both numbers are fitted for the best mean PSNR on
+grey crops at noise levels from 7 to 55. Colour and volumes keep the exponents and refit the values.
 A released method must keep its result, so run this only for a new one.
 """
 
@@ -27,7 +28,7 @@ from gpudiffuse.recipes import defaults
 
 TFR = {"eps": 0.3, "fidelity": 0.1, "max_fidelity": 1.5}
 STARTS = {
-    "end-ccad": {"time": 4.5, "q": 1.36, "eps": 0.25, "chi": 0.8, "fidelity": 0.45, "max_fidelity": 2.8},
+    "end-ccad": {"time": 2.4, "q": 1.5, "eps": 0.17, "fidelity": 0.4, "max_fidelity": 3.9},
     "ccad": {"time": 3.0, "q": 1.7, "eps": 0.3, "fidelity": 0.4},
     "tv": {"time": 1.2, "eps": 0.15, "fidelity": 0.4},
     "perona-malik": {"time": 1.5, "k": 1.0},
@@ -37,7 +38,7 @@ STARTS = {
     "curvature": {"time": 1.0, "eps": 0.3},
     "speckle-tv": {"time": 2.0, "scale": 0.4, "eps": 0.3, "fidelity": 0.4},
     "nsad": {"time": 4.0, "c": 1.0, "alpha": 0.6, **TFR},
-    "itv-tfr": {"time": 2.5, **TFR},
+    "itv-tfr": {"time": 3.0, "eps": 0.3, "fidelity": 0.4, "max_fidelity": 3.0},
     "charbonnier": {"time": 2.5, "k": 0.35, "fidelity": 0.05},
     "charbonnier-smoothed": {"time": 2.0, "k": 0.3, "fidelity": 0.05, "presmoothing": 0.4},
     "heat": {"time": 0.5},
@@ -54,14 +55,17 @@ PRICE_OF_A_STEP = 0.015
 def examples(kind, rng):
     """(clean, noisy) batches. Volumes are crops that drift, turn and fade into another from slice to slice."""
     paths = sorted(Path(os.environ["GPUDIFFUSE_DATA"], "train").glob("*/*"))
-    size, count = {"grey": (96, 64), "colour": (80, 32), "volume": (48, 16)}[kind]
+    size, count = {"grey": (144, 24), "colour": (96, 14), "volume": (48, 10)}[kind]
 
     def crop():
         while True:
             image = Image.open(paths[rng.integers(len(paths))]).convert("RGB" if kind == "colour" else "L")
             image = np.atleast_3d(image.resize((image.width * 2 // 3, image.height * 2 // 3))).astype(np.float32)
+            if min(image.shape[:2]) <= size:
+                continue
             y, x = (rng.integers(n - size) for n in image.shape[:2])
-            if (patch := image[y : y + size, x : x + size]).std(axis=(0, 1)).mean() > 25:
+            patch = image[y : y + size, x : x + size]
+            if np.abs(np.diff(patch, axis=0)).mean() > 3.5:  # flat crops would reward any amount of blur
                 return patch.transpose(2, 0, 1)
 
     def volume():
@@ -71,7 +75,7 @@ def examples(kind, rng):
         return np.stack([ndimage.shift(image, z * drift, mode="mirror") for z, image in enumerate(turned)])[None]
 
     clean = np.stack([volume() if kind == "volume" else crop() for _ in range(count)])
-    sigmas = rng.permutation(np.geomspace(4, 60, count) ** 0.75 * 60**0.25).reshape(-1, *[1] * (clean.ndim - 1))
+    sigmas = rng.permutation(np.linspace(7**0.5, 55**0.5, count) ** 2).reshape(-1, *[1] * (clean.ndim - 1))
     return clean, (clean + sigmas * rng.standard_normal(clean.shape)).astype(np.float32)
 
 
@@ -99,11 +103,12 @@ def calibrate(name, kind, start, data):
             errors = (apply_plan(plan, Pixels(noisy[plan.images])) - clean[plan.images]) ** 2
             total += 10 * np.log10(errors.reshape(len(errors), -1).mean(axis=1, dtype=float)).sum()
             if defaults.METHODS[name].steps is None and "k" in options:
-                total += PRICE_OF_A_STEP * len(errors) * plan.values["time"] / 0.225
-        return total / len(clean) + 0.004 * x @ x  # the penalty pins down what the data leave open
+                total += PRICE_OF_A_STEP * len(errors) * plan.values["time"] * plan.values.get("chroma", 1) / 0.225
+        # The penalty pins down what the data leave open, the exponents most.
+        return total / len(clean) + 0.01 * x @ x + 0.02 * x[len(options) :] @ x[len(options) :]
 
     zero = np.zeros(len(options) * (1 + fit_exponents))
-    best = optimize.minimize(loss, zero, method="BFGS", options={"eps": 0.02, "maxiter": 16, "gtol": 0.004})
+    best = optimize.minimize(loss, zero, method="L-BFGS-B", options={"eps": 0.01, "maxfun": 12 * (len(zero) + 1), "maxls": 3})
     print(f"{name} {kind}: {loss(zero) - best.fun:.2f} dB better than the start", flush=True)
     return {option: [float(f"{value:.3g}"), round(slope, 2)] for option, (value, slope) in table(best.x).items()}
 
@@ -112,9 +117,14 @@ def main():
     gd.set_threads(1)
     data = {kind: examples(kind, np.random.default_rng(0)) for kind in ("grey", "colour", "volume")}
     for name in sys.argv[1:] or STARTS:
-        start = {option: [value, -0.5 * (option == "time")] for option, value in STARTS[name].items()}
+        # A method that runs towards a steady state is steered by its fidelity, and any other by its time.
+        steady = defaults.METHODS[name].steps and "fidelity" in STARTS[name]
+        exponents = {"time": -0.1 if steady else -0.45, "fidelity": 0.6, "max_fidelity": 0.2}
+        start = {option: [value, exponents.get(option, 0.0)] for option, value in STARTS[name].items()}
         grey = calibrate(name, "grey", start, data["grey"])
-        chroma = {"chroma": [0.7, 0]} if "eps" in grey or "k" in grey else {}
+        chroma = {"chroma_edges": [0.5, 0]} if "eps" in grey or "k" in grey else {}
+        chroma |= {"chroma": [3.0, 0]} if name != "complex" else {}
+        chroma = chroma if defaults.METHODS[name].zero == "middle" else {}
         defaults.table()[name] = {
             "grey": grey,
             "colour": calibrate(name, "colour", grey | chroma, data["colour"]),

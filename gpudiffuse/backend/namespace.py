@@ -95,6 +95,12 @@ def shifted(array: Array, axis: int, side: int) -> Array:
     return namespace(array).concat(parts, axis=axis)
 
 
+def widest_float(like: Array) -> Any:
+    """float64, unless the array's device has none."""
+    xp = namespace(like)
+    return xp.__array_namespace_info__().dtypes(device=like.device, kind="real floating").get("float64", xp.float32)
+
+
 def numpy_dtype(array: Array) -> np.dtype[Any]:
     if isinstance(array.dtype, np.dtype):
         return array.dtype

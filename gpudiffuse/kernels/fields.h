@@ -63,11 +63,7 @@ template <class T> GD_INLINE T along(const T (&values)[3], int axis) {
 }
 
 // For x > 0.
-template <class V, class T> GD_INLINE V power(V x, T exponent) {
-    if (exponent == T(0.5)) return root(x);
-    if (exponent == T(-0.5)) return reciprocal(root(x));
-    return exp_two(log_two(x) * exponent);
-}
+template <class V, class T> GD_INLINE V power(V x, T exponent) { return exp_two(log_two(x) * exponent); }
 
 template <class T, class V> GD_INLINE V exp_minus(V x) { return exp_two(x * T(-1.4426950408889634)); }
 

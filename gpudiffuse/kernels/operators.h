@@ -1,14 +1,9 @@
-// Diffusion operators. Each says what weight a pixel gives its two neighbours along an axis;
+// Diffusion operators. Each finds the weight that a pixel gives the neighbour behind each face;
 // `diffuse` does the rest. The definitions to read are in models/operators.py.
 #pragma once
 #include "site.h"
 
 namespace gd {
-
-// (S u)[i] = lower (u[i] - u[i-1]) + upper (u[i] - u[i+1]) + leak u[i], before division by h^2.
-template <class V> struct Row {
-    V lower, upper, leak;
-};
 
 template <class T> struct Diffusion {
     Field<T> u;
@@ -18,34 +13,37 @@ template <class T> struct Diffusion {
     Field<T> out;  // S u; or, if dt > 0, u after an unmodulated explicit step
     Field<T> start;
     T constraint;
+    T chroma;
     T dt;
 };
 
-template <bool Leaks = false, class Operator, class S, class V = typename S::V>
-GD_INLINE Totals<V> diffuse(const Operator& rule, const S& s) {
+// S u = sum over faces of (weight (u - neighbour) + leak u) / h^2
+template <bool Leaks, class S, class V = typename S::V>
+GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Faces<V, S::ndim> weight, Faces<V, S::ndim> leaks = {}) {
     using T = typename S::T;
-    const Diffusion<T>& io = rule.io;
-    Row<V> rows[3];
+    V leak{};
     GD_EACH_AXIS(axis) {
-        const Row<V> row = rule.row(s, axis);
         const T scale = square(s.grid.inverse_spacing[axis]);
-        rows[axis] = {row.lower * scale, row.upper * scale, row.leak * scale};
-        if (Leaks && s.has_holes) rows[axis].leak *= at(s, s.grid.valid);
-        const int plane = axis - (3 - S::ndim);
-        if (io.lower.data) s.store(io.lower, plane, rows[axis].lower);
-        if (io.upper.data) s.store(io.upper, plane, rows[axis].upper);
-        if (Leaks && io.leak.data) s.store(io.leak, plane, rows[axis].leak);
+        weight(axis, -1) *= scale;
+        weight(axis, 1) *= scale;
+        if (!Leaks) continue;
+        const V along_axis = (leaks(axis, -1) + leaks(axis, 1)) * scale * (s.has_holes ? at(s, s.grid.valid) : splat<V>(T(1)));
+        if (io.leak.data) s.store(io.leak, axis + S::ndim - 3, along_axis);
+        leak += along_axis;
+    }
+    if (io.lower.data) {
+        GD_EACH_AXIS(axis) s.store(io.lower, axis + S::ndim - 3, weight(axis, -1));
+    }
+    if (io.upper.data) {
+        GD_EACH_AXIS(axis) s.store(io.upper, axis + S::ndim - 3, weight(axis, 1));
     }
     Totals<V> totals{};
     for (int c = 0; c < s.channels(); ++c) {
         const V u = at(s, io.u, c);
-        V su{};
-        GD_EACH_AXIS(axis) {
-            su += rows[axis].lower * (u - beside(s, io.u, c, axis, -1));
-            su += rows[axis].upper * (u - beside(s, io.u, c, axis, 1));
-            if (Leaks) su += rows[axis].leak * u;
-        }
+        V su = Leaks ? leak * u : -V{};
+        GD_EACH_FACE(axis, side) su += weight(axis, side) * (u - beside(s, io.u, c, axis, side));
         if (io.dt > 0) {
+            if (c) su *= io.chroma;
             if (io.constraint != 0) su -= io.constraint * (at(s, io.start, c) - u);
             s.store(io.out, c, u - io.dt * su);
             note_change(totals, io.dt * su);
@@ -63,13 +61,18 @@ template <class T> struct Ccad {
     T q;
     T eps;
 
-    GD_SITE Row<V> row(const S& s, int axis) const {
-        const V before = face_gradient2(s, io.u, axis, -1) + eps * eps;
-        const V after = face_gradient2(s, io.u, axis, 1) + eps * eps;
-        const V lower = T(2) * reciprocal(T(1) + power(before * reciprocal(after), T(0.5) * q));
-        return {lower, T(2) - lower, V{}};
+    GD_SITE Totals<V> operator()(const S& s) const {
+        auto faces = face_gradients2(s, io.u);
+        V x[3];
+        GD_EACH_AXIS(axis) x[axis] = (faces(axis, -1) + eps * eps) * reciprocal(faces(axis, 1) + eps * eps);
+        GD_EACH_AXIS(axis) x[axis] = log_two(x[axis]) * (T(0.5) * q);
+        GD_EACH_AXIS(axis) x[axis] = exp_two(x[axis]);
+        GD_EACH_AXIS(axis) {
+            faces(axis, -1) = T(2) * reciprocal(T(1) + x[axis]);
+            faces(axis, 1) = T(2) - faces(axis, -1);
+        }
+        return diffuse<false>(s, io, faces);
     }
-    GD_SITE Totals<V> operator()(const S& s) const { return diffuse(*this, s); }
 };
 
 // Joo (2.8), with p varying as in (2.9) if g1 > g0, and scaled as in (3.1) if a_max > 0.
@@ -81,31 +84,34 @@ template <class T> struct TotalVariation {
     T g1;
     T a_max;
 
-    template <class V> GD_INLINE V conductance(V gradient2) const {
-        if (g1 <= g0) return power(gradient2 + eps * eps, T(0.5) * p - T(1));
-        const V t = clamp((root(gradient2) - g0) * (T(1) / (g1 - g0)), V{}, splat<V>(T(1)));
-        return exp_two(log_two(gradient2 + eps * eps) * (T(0.25) * (cos_pi<T>(t) - T(1))));
+    GD_SITE Totals<V> operator()(const S& s) const {
+        auto faces = face_gradients2(s, io.u);
+        const V one = splat<V>(T(1));
+        if (g1 <= g0 && p == 1) {
+            faces.map([&](V gradient2) GD_LAMBDA { return reciprocal(root(gradient2 + eps * eps)); });
+        } else {
+            faces.map([&](V gradient2) GD_LAMBDA {
+                V exponent = splat<V>(T(0.5) * p - 1);
+                if (g1 > g0) exponent = T(0.25) * (cos_pi<T>(clamp((root(gradient2) - g0) * (1 / (g1 - g0)), V{}, one)) - one);
+                return power(gradient2 + eps * eps, exponent);
+            });
+        }
+        if (a_max > 0) {
+            GD_EACH_AXIS(axis) {
+                const V scale = smaller(a_max * reciprocal(faces(axis, -1) + faces(axis, 1)), one);
+                faces(axis, -1) *= scale;
+                faces(axis, 1) *= scale;
+            }
+        }
+        return diffuse<false>(s, io, faces);
     }
-    GD_SITE Row<V> row(const S& s, int axis) const {
-        const V lower = conductance(face_gradient2(s, io.u, axis, -1));
-        const V upper = conductance(face_gradient2(s, io.u, axis, 1));
-        if (a_max <= 0) return {lower, upper, V{}};
-        const V scale = smaller(a_max * reciprocal(lower + upper), splat<V>(T(1)));
-        return {lower * scale, upper * scale, V{}};
-    }
-    GD_SITE Totals<V> operator()(const S& s) const { return diffuse(*this, s); }
 };
 
 // In the order of DIFFUSIVITIES in models/diffusivities.py.
 enum { RATIONAL, EXPONENTIAL, TUKEY, CHARBONNIER };
 
-// ratio2 is (|grad u| / k)^2.
-template <class T, class V> GD_INLINE V diffusivity(int kind, V ratio2) {
-    if (kind == RATIONAL) return reciprocal(T(1) + ratio2);
-    if (kind == EXPONENTIAL) return exp_minus<T>(ratio2);
-    if (kind == TUKEY) return T(0.5) * square(larger(T(1) - T(0.5) * ratio2, V{}));
-    return reciprocal(root(T(1) + ratio2));
-}
+// s2 is (|grad u| / k)^2.
+template <class T, class V> GD_INLINE V charbonnier(V s2) { return reciprocal(root(T(1) + s2)); }
 
 // Kim (2.6).
 template <class T> struct PeronaMalik {
@@ -114,11 +120,15 @@ template <class T> struct PeronaMalik {
     int kind;
     int tangential;
 
-    GD_SITE Row<V> row(const S& s, int axis) const {
-        return {diffusivity<T>(kind, face_gradient2(s, io.u, axis, -1, tangential) * inverse_k2),
-                diffusivity<T>(kind, face_gradient2(s, io.u, axis, 1, tangential) * inverse_k2), V{}};
+    GD_SITE Totals<V> operator()(const S& s) const {
+        auto faces = face_gradients2(s, io.u, tangential);
+        faces.map([&](V gradient2) GD_LAMBDA { return gradient2 * inverse_k2; });
+        if (kind == RATIONAL) faces.map([](V s2) GD_LAMBDA { return reciprocal(T(1) + s2); });
+        else if (kind == EXPONENTIAL) faces.map([](V s2) GD_LAMBDA { return exp_minus<T>(s2); });
+        else if (kind == TUKEY) faces.map([](V s2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * s2, V{})); });
+        else faces.map([](V s2) GD_LAMBDA { return charbonnier<T>(s2); });
+        return diffuse<false>(s, io, faces);
     }
-    GD_SITE Totals<V> operator()(const S& s) const { return diffuse(*this, s); }
 };
 
 // Kumar (2.5): the diffusivity at each pixel, which Heat then averages onto faces.
@@ -127,10 +137,9 @@ template <class T> struct PixelDiffusivity {
     Field<T> weight;
     Field<T> out;
     T inverse_k2;
-    int kind;
 
     GD_SITE Totals<V> operator()(const S& s) const {
-        s.store(out, 0, value(s, weight) * diffusivity<T>(kind, pixel_gradient2(s, u) * inverse_k2));
+        s.store(out, 0, value(s, weight) * charbonnier<T>(pixel_gradient2(s, u) * inverse_k2));
         return {V{}, V{}};
     }
 };
@@ -143,24 +152,26 @@ template <class T> struct Heat {
     int drifts;
     T decay[3];
 
-    GD_SITE V face(const S& s, int axis, int side) const {
-        if (!conductance.data) return splat<V>(conductance.fill);
-        return T(0.5) * (at(s, conductance) + beside(s, conductance, 0, axis, side));
-    }
-    GD_SITE Row<V> row(const S& s, int axis) const {
-        Row<V> row{face(s, axis, -1), face(s, axis, 1), V{}};
+    GD_SITE Totals<V> operator()(const S& s) const {
+        Faces<V, S::ndim> weight{}, leak{};
+        weight.map([&](V) GD_LAMBDA { return splat<V>(conductance.fill); });
+        if (conductance.data) {
+            GD_EACH_FACE(axis, side) weight(axis, side) = T(0.5) * (at(s, conductance) + beside(s, conductance, 0, axis, side));
+        }
         if (drifts) {
             V radius2{};
-            GD_EACH_AXIS(a) radius2 += square((s.position(a) + T(1)) * (T(1) / s.grid.inverse_spacing[a]));
-            const V drift = exp_minus<T>(decay[axis] * radius2) * (T(0.5) / s.grid.inverse_spacing[axis]);
-            row.lower += drift;
-            row.upper -= drift;
+            GD_EACH_AXIS(axis) radius2 += square((s.position(axis) + T(1)) * (T(1) / s.grid.inverse_spacing[axis]));
+            GD_EACH_AXIS(axis) {
+                const V drift = exp_minus<T>(decay[axis] * radius2) * (T(0.5) / s.grid.inverse_spacing[axis]);
+                weight(axis, -1) += drift;
+                weight(axis, 1) -= drift;
+            }
         }
-        if (zero_border)
-            row.leak = row.lower * (T(1) - s.inside(axis, -1)) + row.upper * (T(1) - s.inside(axis, 1));
-        return row;
+        if (zero_border) {
+            GD_EACH_FACE(axis, side) leak(axis, side) = weight(axis, side) * (T(1) - s.inside(axis, side));
+        }
+        return diffuse<true>(s, io, weight, leak);
     }
-    GD_SITE Totals<V> operator()(const S& s) const { return diffuse<true>(*this, s); }
 };
 
 // Barbu (6).
@@ -168,11 +179,14 @@ template <class T> struct Directed {
     Diffusion<T> io;
     Field<T> guide;
 
-    GD_SITE Row<V> row(const S& s, int axis) const {
-        const V here = at(s, guide);
-        return {here, here, (beside(s, guide, 0, axis, -1) - here) + (beside(s, guide, 0, axis, 1) - here)};
+    GD_SITE Totals<V> operator()(const S& s) const {
+        Faces<V, S::ndim> weight{}, leak{};
+        GD_EACH_FACE(axis, side) {
+            weight(axis, side) = at(s, guide);
+            leak(axis, side) = beside(s, guide, 0, axis, side) - at(s, guide);
+        }
+        return diffuse<true>(s, io, weight, leak);
     }
-    GD_SITE Totals<V> operator()(const S& s) const { return diffuse<true>(*this, s); }
 };
 
 }  // namespace gd

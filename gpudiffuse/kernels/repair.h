@@ -19,7 +19,7 @@ template <class V> GD_INLINE void sort_eight(V (&v)[8]) {
 }
 
 // Clears `known` where `source` is far from the median of its eight neighbours in `context`.
-// A table holds each channel's lowest value, highest value and noise level.
+// A table holds each channel's lowest value, highest value, and margins for the two tests below.
 template <class T> struct FindImpulses {
     Field<T> source;
     Field<T> context;
@@ -28,7 +28,7 @@ template <class T> struct FindImpulses {
 
     GD_SITE Totals<V> operator()(const S& s) const {
         for (int c = 0; c < s.channels(); ++c) {
-            const T* table = tables + 3 * (Index(s.image) * s.channels() + c);
+            const T* table = tables + 4 * (Index(s.image) * s.channels() + c);
             const V x = at(s, source, c), one = splat<V>(T(1));
             V around[8], twins{};
             GD_UNROLL
@@ -40,8 +40,8 @@ template <class T> struct FindImpulses {
             const V distance = magnitude(x - T(0.5) * (around[3] + around[4]));
             const V outside = larger(around[1] - x, x - around[6]);
             const V extreme = larger(table[0] - x, x - table[1]) >= V{} ? one : V{};
-            const V saturated = (twins < splat<V>(T(4)) ? extreme : V{}) * distance - T(2) * table[2];
-            const V stray = outside - T(2.5) * table[2] - T(0.75) * (around[5] - around[2]);
+            const V saturated = (twins < splat<V>(T(4)) ? extreme : V{}) * distance - table[2];
+            const V stray = outside - table[3] - T(0.75) * (around[5] - around[2]);
             s.store(known, c, larger(saturated, stray) > V{} ? V{} : one);
         }
         return {V{}, V{}};

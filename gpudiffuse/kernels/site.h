@@ -65,21 +65,41 @@ template <class S, class Term, class V = typename S::V> GD_INLINE V over_channel
     return sum * (typename S::T(1) / s.channels());
 }
 
-// |grad u|^2 on a face, Kim (A.6); without `tangential`, the difference across the face alone.
-GD_SITE V face_gradient2(const S& s, const Field<typename S::T>& u, int axis, int side,
-                         bool tangential = true) {
+// A value for each face of a pixel. Formulas work on all faces at once, one operation after the
+// other, so that their long chains of dependent instructions overlap.
+template <class V, int Dimensions> struct Faces {
+    V values[2 * Dimensions];
+
+    GD_INLINE V& operator()(int axis, int side) { return values[2 * (axis + Dimensions - 3) + (side > 0)]; }
+    template <class Function> GD_INLINE void map(Function function) {
+        GD_UNROLL
+        for (int i = 0; i < 2 * Dimensions; ++i) values[i] = function(values[i]);
+    }
+};
+
+#define GD_EACH_FACE(axis, side) GD_EACH_AXIS(axis) GD_UNROLL for (int side = -1; side < 2; side += 2)
+
+// |grad u|^2 on the faces, Kim (A.6); without `tangential`, the difference across each face alone.
+GD_SITE Faces<V, S::ndim> face_gradients2(const S& s, const Field<typename S::T>& u, bool tangential = true) {
     using T = typename S::T;
-    const auto term = [&](int c) GD_LAMBDA {
-        V sum = square((beside(s, u, c, axis, side) - at(s, u, c)) * s.grid.inverse_spacing[axis]);
-        if (!tangential) return sum;
-        GD_EACH_AXIS(other) {
-            if (other == axis) continue;
-            const V both = spread(s, u, c, other) + spread_beside(s, u, c, axis, side, other);
-            sum += square(both * (T(0.25) * s.grid.inverse_spacing[other]));
+    return S::bulky([&]() GD_LAMBDA {
+        Faces<V, S::ndim> faces{};
+        faces.map([](V) GD_LAMBDA { return -V{}; });
+        for (int c = 0; c < s.channels(); ++c) {
+            GD_EACH_FACE(axis, side)
+                faces(axis, side) += square((beside(s, u, c, axis, side) - at(s, u, c)) * s.grid.inverse_spacing[axis]);
+            if (!tangential) continue;
+            GD_EACH_FACE(axis, side) {
+                GD_EACH_AXIS(other) {
+                    if (other == axis) continue;
+                    const V both = spread(s, u, c, other) + spread_beside(s, u, c, axis, side, other);
+                    faces(axis, side) += square(both * (T(0.25) * s.grid.inverse_spacing[other]));
+                }
+            }
         }
-        return sum;
-    };
-    return S::bulky([&]() GD_LAMBDA { return over_channels(s, term); });
+        faces.map([&](V sum) GD_LAMBDA { return sum * (T(1) / s.channels()); });
+        return faces;
+    });
 }
 
 // |grad u|^2 at the pixel, by central differences.

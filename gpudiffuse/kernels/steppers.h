@@ -12,10 +12,13 @@ template <class T> struct Terms {
     Field<T> modulator;
     Field<T> constraint;
     Field<T> work;  // holds S u when a step begins
+    T chroma;       // how much faster the channels after the first diffuse
+
+    GD_SITE V rate(const S& s, int c) const { return value(s, modulator) * (c ? chroma : T(1)); }
 
     // R (u0 - u) - M S u
     GD_SITE V force(const S& s, int c) const {
-        return value(s, constraint) * (at(s, start, c) - at(s, u, c)) - value(s, modulator) * at(s, work, c);
+        return value(s, constraint) * (at(s, start, c) - at(s, u, c)) - rate(s, c) * at(s, work, c);
     }
 };
 
@@ -48,7 +51,7 @@ template <class T> struct AdiSweep {
 
     GD_SITE Equation<V> equation(const S& s, int c) const {
         const V rhs = first ? dt * terms.force(s, c) : at(s, terms.work, c);
-        return weights.equation(s, axis, implicit_dt * value(s, terms.modulator),
+        return weights.equation(s, axis, implicit_dt * terms.rate(s, c),
                                 implicit_dt * share * value(s, terms.constraint), rhs);
     }
     GD_SITE Totals<V> accept(const S& s, int c, V change) const {
@@ -75,7 +78,7 @@ template <class T> struct AosSweep {
 
     GD_SITE Equation<V> equation(const S& s, int c) const {
         const V pull = dt * value(s, terms.constraint);
-        return weights.equation(s, axis, dt / share * value(s, terms.modulator), pull,
+        return weights.equation(s, axis, dt / share * terms.rate(s, c), pull,
                                 at(s, terms.u, c) + pull * at(s, terms.start, c));
     }
     GD_SITE Totals<V> accept(const S& s, int c, V solution) const {

@@ -127,8 +127,8 @@ class ResidualAdaptive(_Growing):
 class TFR(_Growing):
     """The texture-free residual schedule: R grows on steps 2 to 5. Lim and Williams (29)-(32).
 
-    Their results need it to drive lambda, as in ``GradientWeighted(TFR(...))``. The parameters are
-    those of `ResidualAdaptive`.
+    Their NSAD results need it to drive lambda, as in ``GradientWeighted(TFR())``, and their ITV results
+    to drive beta itself. The parameters are those of `ResidualAdaptive`.
     """
 
     low: float = 0.5

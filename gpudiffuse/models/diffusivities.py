@@ -30,7 +30,3 @@ def evaluate(diffusivity: Diffusivity, s2: Array) -> Array:
 
 def peak(diffusivity: Diffusivity) -> float | None:
     return None if callable(diffusivity) else 0.5 if diffusivity == "tukey" else 1.0
-
-
-def kernel_arguments(diffusivity: Diffusivity, k: float) -> dict[str, float]:
-    return {"kind": list(DIFFUSIVITIES).index(str(diffusivity)), "inverse_k2": min(k**-2, 1e37)}

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from ..backend.namespace import Array, Namespace, namespace, shifted
+from ..backend.namespace import Array, Namespace, namespace, shifted, widest_float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Domain:
     def inside(self, axis: int, side: int) -> Array:
         """1 where the neighbour on this side is within the image, else 0."""
         last = 0 if side < 0 else self.like.shape[axis] - 1
-        indices = self.xp.arange(self.like.shape[axis], device=self.like.device)
+        indices = self.xp.arange(self.like.shape[axis], dtype=self.xp.int32, device=self.like.device)
         return self.xp.reshape(self.xp.astype(indices != last, self.like.dtype), (-1,) + (1,) * (-1 - axis))
 
     def passable(self, axis: int, side: int) -> Array:
@@ -85,13 +85,13 @@ class Domain:
         xp, like = self.xp, self.like
         if self.counted is None:
             pixels = like.size // (like.shape[0] * like.shape[1])
-            return xp.full((like.shape[0],), pixels, dtype=xp.float64, device=like.device)
-        return xp.clip(xp.sum(self.counted, axis=tuple(range(1, like.ndim)), dtype=xp.float64), 1.0, None)
+            return xp.full((like.shape[0],), pixels, dtype=widest_float(like), device=like.device)
+        return xp.clip(xp.sum(self.counted, axis=tuple(range(1, like.ndim)), dtype=widest_float(like)), 1.0, None)
 
     def totals(self, averaged: Array, peaked: Array) -> Array:
         """Each image's mean of one plane and maximum of another, as shape (2, batch)."""
         xp, axes = self.xp, tuple(range(1, self.like.ndim))
         if self.counted is not None:
             averaged, peaked = (xp.where(self.counted > 0, p, xp.zeros_like(p)) for p in (averaged, peaked))
-        mean = xp.sum(averaged, axis=axes, dtype=xp.float64) / self.count
-        return xp.stack([mean, xp.astype(xp.max(peaked, axis=axes), xp.float64)])
+        mean = xp.sum(averaged, axis=axes, dtype=self.count.dtype) / self.count
+        return xp.stack([mean, xp.astype(xp.max(peaked, axis=axes), mean.dtype)])

@@ -51,8 +51,7 @@ class Heat(Operator):
         elif self.drift is not None:
             _checks.number_field(self, "drift", at_least=0)
 
-    def _decay(self, state: State) -> tuple[float, ...]:
-        ndim = len(state.domain.axes)
+    def _decay(self, ndim: int) -> tuple[float, ...]:
         rates = self.drift if isinstance(self.drift, tuple) else (self.drift or 0.0,) * ndim
         if len(rates) != ndim:
             raise ValueError(f"drift must be one number, or one for each of {ndim} spatial axes, got {self.drift!r}")
@@ -63,7 +62,7 @@ class Heat(Operator):
         lower, upper = face_means(state, state.plane("diffusivity", self.diffusivity, at_least=0), axis)
         if self.drift is not None:
             radius2 = sum(((domain.position(a) + 1) * domain.spacing[a]) ** 2 for a in domain.axes)
-            drift = state.xp.exp(-self._decay(state)[axis] * radius2) * (0.5 * domain.spacing[axis])
+            drift = state.xp.exp(-self._decay(len(domain.axes))[axis] * radius2) * (0.5 * domain.spacing[axis])
             lower, upper = lower + drift, upper - drift
         if self.border == "zero":
             return Weights(lower, upper, lower * (1 - domain.inside(axis, -1)) + upper * (1 - domain.inside(axis, 1)))
@@ -77,18 +76,21 @@ class Heat(Operator):
             conductance=state.plane("diffusivity", self.diffusivity, at_least=0),
             zero_border=self.border == "zero",
             drifts=self.drift is not None,
-            decay=(0.0, *self._decay(state))[-3:],
+            decay=(0.0, *self._decay(len(state.domain.axes)))[-3:],
         )
 
     def _bound(self, state: State) -> float:
         peak = state.peak("diffusivity", self.diffusivity)
         diagonal = sum(2 / h**2 for h in state.domain.spacing) if self.border == "zero" else laplacian_diagonal(state)
+        return max(peak * diagonal, self._drift_stiffness(peak, state.domain.spacing))
+
+    def _drift_stiffness(self, diffusivity: float, spacing: tuple[float, ...]) -> float:
+        """Central differences also need dt <= 2 D / |E|^2, where E holds over the few pixels that a wave needs."""
         if self.drift is None:
-            return peak * diagonal
-        # Central differences of the drift also need dt <= 2 D / |E|^2.
-        nearest2 = sum(h**2 for h in state.domain.spacing)
-        speed2 = sum(math.exp(-2 * rate * nearest2) for rate in self._decay(state))
-        return max(peak * diagonal, speed2 / (2 * peak) if peak else math.inf)
+            return 0.0
+        radius2 = sum((4 * h) ** 2 for h in spacing)
+        speed2 = sum(math.exp(-2 * rate * radius2) for rate in self._decay(len(spacing)))
+        return speed2 / (2 * diffusivity) if diffusivity else math.inf
 
 
 @dataclass(frozen=True)

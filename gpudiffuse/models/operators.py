@@ -169,8 +169,8 @@ class PeronaMalik(Operator):
         return Weights(*(diffusivities.evaluate(self.diffusivity, g2 / self.k**2) for g2 in faces))
 
     def _launch(self, state: CompiledState, totals: Array, io: dict[str, Any]) -> None:
-        shape = diffusivities.kernel_arguments(self.diffusivity, self.k)
-        state.launch("PeronaMalik", totals, io=io, tangential=self.gradient == "full", **shape)
+        kind, full = list(diffusivities.DIFFUSIVITIES).index(str(self.diffusivity)), self.gradient == "full"
+        state.launch("PeronaMalik", totals, io=io, inverse_k2=min(self.k**-2, 1e37), kind=kind, tangential=full)
 
     def _obstacle(self) -> str | None:
         return "the diffusivity is a Python function" if callable(self.diffusivity) else super()._obstacle()
@@ -207,8 +207,7 @@ class Charbonnier(Operator):
 
     def _launch(self, state: CompiledState, totals: Array, io: dict[str, Any]) -> None:
         c, weight = state.buffer("diffusivity"), state.plane("weight", self.weight, at_least=0)
-        shape = diffusivities.kernel_arguments("charbonnier", self.k)
-        state.launch("PixelDiffusivity", u=io["u"], weight=weight, out=c, **shape)
+        state.launch("PixelDiffusivity", u=io["u"], weight=weight, out=c, inverse_k2=min(self.k**-2, 1e37))
         state.launch("Heat", totals, io=io, conductance=c)
 
     def _bound(self, state: State) -> float:

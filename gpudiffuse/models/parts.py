@@ -87,12 +87,15 @@ class Model:
         R = 0 without one.
     presmoothing : float
         Start from u0 blurred by a 3-wide Gaussian of this standard deviation, as in Kumar et al. (2.4).
+    chroma : float
+        Every channel but the first diffuses this many times as fast: for brightness, then colour differences.
     """
 
     operator: Operator
     modulator: Any = None
     constraint: Any = None
     presmoothing: float = 0.0
+    chroma: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.operator, Operator):
@@ -102,6 +105,7 @@ class Model:
             if part is not None and (not callable(part) or isinstance(part, other | type)):
                 raise TypeError(f"{name} must be a {name} such as {example}, or None, got {part!r}")
         _checks.number_field(self, "presmoothing", at_least=0)
+        _checks.number_field(self, "chroma", above=0)
 
     @property
     def _parts(self) -> list[Any]:

@@ -58,6 +58,7 @@ class State:
         self.su: Array = None
         self.weights: dict[int, Weights] = {}
         self.modulator: Array = 1.0
+        self.rate: Array = 1.0  # the modulator for each channel
         self.constraint: Array = 0.0
         self.statistics = statistics
         self.memory: dict[Any, Any] = {}  # whatever parts carry from step to step

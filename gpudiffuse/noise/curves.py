@@ -74,7 +74,7 @@ def stabilising_knots(profile: Profile, channel: Survey) -> tuple[Array, Array]:
     return x, integral(x)
 
 
-def stabilising_bias(profile: Profile, x: Array, z: Array, channel: Survey) -> Array:
+def stabilising_bias(profile: Profile, x: Array, z: Array, channel: Survey, white: bool) -> Array:
     """At each knot, f(E[pixel]) - E[f(pixel)], which an unbiased inverse must add back.
 
     It is measured in the image's flat blocks, so it holds for any distribution, low counts included.
@@ -84,15 +84,18 @@ def stabilising_bias(profile: Profile, x: Array, z: Array, channel: Survey) -> A
     reach = np.minimum(sigma, np.minimum(x - x[0], x[-1] - x))
     prior = z - (np.interp(x + reach, x, z) + np.interp(x - reach, x, z)) / 2
     blocks = channel.blocks if channel.valid is None else channel.blocks[channel.valid.all(axis=(1, 2))]
-    if not len(blocks) or blocks[0].size < 16:
+    if not len(blocks) or min(blocks.shape[1:]) < 4:
         return prior
     mapped, means = np.interp(blocks, x, z), blocks.mean(axis=(1, 2), dtype=np.float64)
     places = np.interp(means, x, z)
     spread = mapped.var(axis=(1, 2))
-    flat = 1 / (1 + (spread / (1.6 * np.quantile(spread[spread > 0], 0.35) if spread.any() else 1)) ** 8)
+    flat = 1 / (1 + (spread / ((3 if white else 1.6) * np.median(spread[spread > 0]) if spread.any() else 1)) ** 8)
     width = (z[_CORE_SEGMENTS + 1] - z[1]) / _CORE_SEGMENTS or 1.0
     near = flat * (spread > 0) / (1 + ((places - z[:, None]) / width) ** 4)
     measured = weighted_mean(places - mapped.mean(axis=(1, 2)), near)
+    # Structure in a block adds to the gap as it does to the variance, so keep the noise's share.
+    noise = (np.diff(np.diff(mapped, axis=1), axis=2) ** 2).mean(axis=(1, 2)) / 4 if white else 1.0
+    measured *= np.minimum(weighted_mean(noise, near) / np.maximum(weighted_mean(spread, near), 1e-30), 1.03)
     confidence = near.sum(axis=1) / (near.sum(axis=1) + 0.02)
     return confidence * measured + (1 - confidence) * prior
 

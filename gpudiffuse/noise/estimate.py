@@ -164,7 +164,9 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
     found = _with_components(found, survey, noisy, white)
     # If most of the image looks unlike the supposed noise, that was texture: keep to the sure minimum.
     if white:
-        is_texture = kind != "gaussian" and np.median([_typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
+        # A line that rises steeply with brightness is evidence enough, however busy the image.
+        rises = all(profiles[c].power and profiles[c].variances[1] > 4 * profiles[c].variances[0] for c in noisy)
+        is_texture = kind != "gaussian" and not rises and np.median([_typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
     else:
         is_texture = found._descriptors[0, BANDS + 1] > _MOST_UNEVENNESS
     return floor if is_texture and asked == "auto" else found
@@ -195,7 +197,12 @@ def _measured_bands(bands: Array) -> float:
 def _unclipped(channel: Survey, spectra: Spectra) -> Spectra | None:
     """The spectra as they would be had Gaussian noise not been clipped; None if next to nothing was."""
     clipped = ((channel.blocks == channel.low) | (channel.blocks == channel.high)).reshape(len(channel.blocks), -1)
-    if np.count_nonzero(clipped) < 0.002 * clipped.size:
+    count = np.count_nonzero(clipped)
+    if count < 0.002 * clipped.size:
+        return None
+    # Clipped noise comes right up to its bound. Counts of photons leave a gap, and saturation nearly so.
+    margin = 0.4 * white_sigma(spectra)
+    if np.count_nonzero((channel.blocks < channel.low + margin) | (channel.blocks > channel.high - margin)) < 1.1 * count:
         return None
     share = clipped.mean(axis=-1)
     usable = spectra.usable & (share < 0.4)

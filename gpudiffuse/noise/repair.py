@@ -45,21 +45,21 @@ def _sound(image: Array, context: Array, tables: Array, launcher: Launcher | Non
         launcher.launch("FindImpulses", Grid(image.shape, dtype), source=image, context=context, known=known, tables=tables)
         return known
     shape = (*image.shape[:2], *(1,) * (image.ndim - 2))
-    low, high, sigma = (xp.reshape(column, shape) for column in xp.unstack(tables, axis=-1))
+    low, high, saturated_margin, stray_margin = (xp.reshape(column, shape) for column in xp.unstack(tables, axis=-1))
     ring = _ring(context)
     around = xp.unstack(xp.sort(xp.stack(ring), axis=0))
     # Salt or pepper: at an end of the range, away from the median, and not part of a saturated region.
     alone = sum(cast(neighbour == image, dtype) for neighbour in ring) < 4
-    saturated = alone & ((image <= low) | (image >= high)) & (xp.abs(image - 0.5 * (around[3] + around[4])) > 2 * sigma)
+    saturated = alone & ((image <= low) | (image >= high)) & (xp.abs(image - 0.5 * (around[3] + around[4])) > saturated_margin)
     # Any other value: well beyond all neighbours but one, which may be an impulse too.
-    stray = xp.maximum(around[1] - image, image - around[6]) - 2.5 * sigma - 0.75 * (around[5] - around[2]) > 0
+    stray = xp.maximum(around[1] - image, image - around[6]) - stray_margin - 0.75 * (around[5] - around[2]) > 0
     return cast(~(saturated | stray), dtype)
 
 
 def remove_impulses(image: Array, tables: Array, launcher: Launcher | None) -> tuple[Array, Array]:
     """Return the image with impulses filled in, and 0 where they were.
 
-    `tables` is (batch, channel, 3): the lowest value, the highest, and the level of other noise.
+    `tables` is (batch, channel, 4): the lowest value, the highest, and the margins of the two tests.
     """
     image, tables = contiguous(image), contiguous(beside(image, tables))
     repaired = image
@@ -69,15 +69,25 @@ def remove_impulses(image: Array, tables: Array, launcher: Launcher | None) -> t
     return repaired, known
 
 
-def without_impulses(survey: Survey, engine: str) -> tuple[Survey, Array]:
-    """The survey with its impulses filled in, and (batch, channel) levels of the noise that remains."""
-    batch, channels, _, *block = survey.blocks.shape
+def without_impulses(survey: Survey, sigmas: Array, engine: str) -> tuple[Survey, Array, Array]:
+    """The survey with its impulses filled in, the level of the other noise, and the tables to use.
+
+    `sigmas`, (batch, channel), is that level if it is known, else None.
+    """
     launcher = engines.choose("array" if engine == "array" else "auto", survey.blocks)
-    stack = survey.blocks.reshape(batch, channels, -1, *block)  # the blocks as the slices of a volume
-    valid = np.ones(stack.shape, bool) if survey.valid is None else survey.valid
-    stack, sigmas = fill(stack, valid.astype(stack.dtype), 1, launcher), np.zeros((batch, channels))
-    for _ in range(2):
-        repaired, known = remove_impulses(stack, np.stack([survey.low, survey.high, sigmas], axis=-1), launcher)
+    valid = np.ones(survey.blocks.shape, bool) if survey.valid is None else survey.valid
+    stack = fill(survey.blocks, valid.astype(survey.blocks.dtype), 1, launcher)  # blocks as a volume's slices
+    span, axes, found = survey.high - survey.low, (2, 3, 4), np.zeros(survey.low.shape)
+    extreme = (stack == survey.low[..., None, None, None]) | (stack == survey.high[..., None, None, None])
+    salt_and_pepper = np.zeros(span.shape, bool)
+    for _ in range(3):
+        level = found if sigmas is None else sigmas
+        # Where impulses take extreme values only, looking for others would just cost fine detail.
+        stray_margin = np.where(salt_and_pepper, span, np.maximum(2.5 * level, 0.04 * span))
+        tables = np.stack([survey.low, survey.high, 2 * level, stray_margin], axis=-1)
+        repaired, known = remove_impulses(stack, tables, launcher)
+        far = (np.abs(repaired - stack) > 0.3 * span[..., None, None, None]) & valid
+        salt_and_pepper = (far & extreme).sum(axis=axes) > 0.6 * far.sum(axis=axes)
         sound = Survey(repaired, valid & (known > 0), survey.low, survey.high)
-        sigmas = plain_sigmas(sound, spectra_of(sound))
-    return Survey(repaired, survey.valid, survey.low, survey.high), sigmas
+        found = plain_sigmas(sound, spectra_of(sound))
+    return Survey(repaired, survey.valid, survey.low, survey.high), found if sigmas is None else sigmas, tables

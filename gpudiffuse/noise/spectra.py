@@ -98,7 +98,8 @@ class Spectra:
     def energy(self, first: int, last: int = BANDS - 1) -> Array:
         """(..., block, half): the mean squared coefficient over a range of bands."""
         sizes = _tables()[2] * ((np.arange(BANDS) >= first) & (np.arange(BANDS) <= last))
-        return np.einsum("...hb,hb->...h", self.bands, sizes / sizes.sum(axis=1, keepdims=True))
+        weights = np.eye(2)[:, None] * (sizes / sizes.sum(axis=1, keepdims=True))[..., None]
+        return _multiply(self.bands.reshape(*self.whole.shape, 2 * BANDS), weights.reshape(2 * BANDS, 2))
 
 
 def flatness(score: Array, usable: Array, share: float = 0.1) -> Array:
@@ -124,18 +125,13 @@ def white_sigma(spectra: Spectra) -> Array:
     return np.sqrt(weighted_mean(spectra.energy(3) @ [0.5, 0.5], weights)) * spectra.unit
 
 
-def band_variances(spectra: Spectra, scale: Array = 1.0) -> Array:
-    """(band + 2): one channel's noise variance in each band, then in the two directions.
-
-    `scale` is each block's expected variance, up to a factor.
-    """
-    inverse = 1 / np.broadcast_to(scale, spectra.usable.shape)[:, None]
-    weights = flatness((spectra.energy(0, 2) * inverse).T, spectra.usable)[::-1].T
-    measured = np.ones((2, BANDS))
-    measured[1, 0] = 0
-    bands = weighted_mean(spectra.bands * inverse[..., None], weights[..., None] * measured, axis=(0, 1))
-    directions = weighted_mean(spectra.directions * inverse, weights.sum(axis=1, keepdims=True), axis=0)
-    return np.concatenate([bands, directions]) * spectra.unit**2
+def band_variances(spectra: Spectra) -> Array:
+    """One channel's noise variance in each band, then in the two directions."""
+    weights = flatness(spectra.energy(0, 2).T, spectra.usable)[::-1]
+    even, odd = (weights[half] @ spectra.bands[:, half] for half in (0, 1))
+    totals = weights.sum(axis=1).clip(min=1e-300)
+    others = np.concatenate([(even + odd)[1:], weights.sum(axis=0) @ spectra.directions]) / totals.sum()
+    return np.append(even[0] / totals[0], others) * spectra.unit**2
 
 
 def pixel_variance(bands: Array) -> Array:

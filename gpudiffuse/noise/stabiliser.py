@@ -65,7 +65,7 @@ class Stabiliser:
             channel = survey[0, c]
             if profile.kind != "gaussian":
                 x, z = stabilising_knots(profile, channel)
-                truth, seen = x, np.maximum.accumulate(z - stabilising_bias(profile, x, z, channel))
+                truth, seen = x, np.maximum.accumulate(z - stabilising_bias(profile, x, z, channel, not noise.correlation))
             else:
                 sigma, x = float(np.sqrt(profile.variances[0])), np.array([channel.low, channel.high])
                 truth, mean = declipping_knots(sigma, *x) if noise.clipped else (x, x)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..backend import engine as engines
 from ..backend.launcher import Launcher
 from ..backend.namespace import Array, cast, contiguous, namespace, section
@@ -69,7 +67,7 @@ def _repaired(plan: Plan, pixels: Pixels, launcher: Launcher | None) -> Array:
             reach = repair.HOLE_REACH // (1 if request.method == "learned" else 2)
             image = repair.fill(image, cast(valid, request.precision), reach, launcher)
     if impulses:
-        image = repair.remove_impulses(image, np.stack([*plan.extent.bounds, plan.sigmas], axis=-1), launcher)[0]
+        image = repair.remove_impulses(image, plan.impulses, launcher)[0]
     return image
 
 

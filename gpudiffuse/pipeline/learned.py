@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..backend.launcher import Launcher
-from ..backend.namespace import Array, namespace, section
+from ..backend.namespace import Array, beside, namespace, section
 from ..models.learned import diffuse
 from ..noise.channels import OPPONENT
 from ..noise.stabiliser import mix
@@ -60,15 +60,20 @@ def _volumes(volumes: Array, descriptors: Array, launcher: Launcher | None) -> A
     if depth < 3:
         return xp.reshape(diffuse(xp.reshape(volumes, (-1, 1, *plane)), descriptors, launcher), volumes.shape)
     descriptors = None if descriptors is None else np.tile(descriptors, (3, 1))
-    total, covered = xp.zeros_like(volumes), np.convolve(np.ones(depth - 2), np.ones(3))
     slab = max(1, _SLAB_PIXELS // (count * math.prod(plane)))
+    finished, carried = [], xp.zeros_like(volumes[:, :2, ...])  # two slices await the next slab's estimates
+    blank = carried[:, :1, ...]
     for first in range(0, depth - 2, slab):
-        last = min(first + slab, depth - 2)
-        triples = xp.reshape(xp.stack([volumes[:, first + k : last + k, ...] for k in range(3)], axis=2), (-1, 3, *plane))
+        n = min(slab, depth - 2 - first)
+        triples = xp.reshape(xp.stack([volumes[:, first + k : first + k + n, ...] for k in range(3)], axis=2), (-1, 3, *plane))
         basis = np.broadcast_to(OPPONENT, (triples.shape[0], 3, 3))
         clean = mix(diffuse(mix(triples, basis, launcher), descriptors, launcher), basis.mT, launcher)
-        clean = xp.reshape(clean, (count, last - first, 3, *plane))
+        clean = xp.reshape(clean, (count, n, 3, *plane))
+        total = xp.concat([carried, *[blank] * n], axis=1)
         for k in range(3):
-            total[:, first + k : last + k, ...] += clean[:, :, k, ...]
-    total /= xp.asarray(covered[:, None, None], dtype=total.dtype, device=total.device)
+            total += xp.concat([*[blank] * k, clean[:, :, k, ...], *[blank] * (2 - k)], axis=1)
+        finished.append(xp.asarray(total[:, :n, ...], copy=True))
+        carried = total[:, n:, ...]
+    total = xp.concat([*finished, carried], axis=1)
+    total /= beside(total, np.convolve(np.ones(depth - 2), np.ones(3))[:, None, None])
     return total

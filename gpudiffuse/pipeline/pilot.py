@@ -5,27 +5,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend.namespace import Array, namespace
-from ..noise.survey import Lattice
+from ..backend.namespace import Array, namespace, widest_float
+from ..noise.survey import Extent, Lattice
 from .apply import apply_plan
 from .pixels import Pixels
 from .plan import Plan
+from .request import Request
 from .statistics import Pooled
 
 # Larger images take their statistics from a sample, whole or in tiles, so memory never changes a result.
 _MOST_PIXELS, _MOST_VALUES = 1 << 23, 1 << 24
 
 
-def is_huge(plan: Plan) -> bool:
-    shape = plan.request.layout.inner_shape
+def is_huge(request: Request) -> bool:
+    shape = request.layout.inner_shape
     return math.prod(shape[2:]) > _MOST_PIXELS or math.prod(shape[1:]) > _MOST_VALUES
 
 
-def pilot_lattice(plan: Plan) -> Lattice:
-    shape = plan.request.layout.inner_shape
-    if not is_huge(plan):
+def pilot_lattice(request: Request, extent: Extent) -> Lattice:
+    shape = request.layout.inner_shape
+    if not is_huge(request):
         return Lattice(tuple(np.zeros(1, int) for _ in shape[2:]), shape[2:])
-    box = plan.extent.box[0]
+    box = extent.box[0]
     lengths = np.maximum(box[:, 1] - box[:, 0], 1)
     patch = np.minimum(lengths, 128 if len(lengths) == 2 else 32)
     patch[-1] = max(patch[-1], 2**14 // math.prod(patch[:-1]))
@@ -41,12 +42,12 @@ def piloted(plan: Plan, lattice: Lattice, picked: Pixels) -> Plan:
 
     patches = Pixels(as_batch(picked.values), as_batch(picked.valid))
     count = patches.values.shape[0]
-    counts = xp.ones((count,), dtype=xp.float64, device=patches.values.device)
+    counts = xp.ones((count,), dtype=widest_float(patches.values), device=patches.values.device)
     if patches.valid is not None:
-        valid = xp.astype(xp.any(patches.valid, axis=1), xp.float64)
+        valid = xp.astype(xp.any(patches.valid, axis=1), widest_float(patches.values))
         counts = xp.sum(valid, axis=tuple(range(1, valid.ndim))) + 1e-9
     batch = plan.select(np.zeros(count, int))
-    if is_huge(plan):  # patches come from everywhere, so options given per pixel stand at their means
+    if is_huge(plan.request):  # patches come from everywhere, so options given per pixel stand at their means
         means = {name: float(np.nanmean(v)) for name, v in plan.values.items() if getattr(v, "ndim", 0)}
         batch = replace(batch, values={name: v for name, v in (plan.values | means).items() if name != "guide"})
     pooled = Pooled(counts)

@@ -19,8 +19,7 @@ class Pixels:
 
     def inspected(self, origin: Sequence[int] | None = None) -> tuple["Pixels", Extent]:
         """Mark NaN and infinity as invalid, and find the extent."""
-        xp, dtype, valid = namespace(self.values), numpy_dtype(self.values), self.valid
-        values = self.values
+        values, valid, dtype = self.values, self.valid, numpy_dtype(self.values)
         if dtype.kind == "f":
             values = cast(values, working_dtype("image", dtype))  # NumPy is slow on float16
         if valid is None:
@@ -28,15 +27,17 @@ class Pixels:
             if np.isfinite(extent.low).all() and np.isfinite(extent.high).all():
                 return self, extent
         valid = Pixels(values, valid).marked().valid
-        if valid is not None and xp.all(valid):
-            valid = None
         return Pixels(self.values, valid), Extent.of(values, valid, origin)
 
     def marked(self) -> "Pixels":
-        if numpy_dtype(self.values).kind != "f":
-            return self
-        finite = namespace(self.values).isfinite(self.values)
-        return Pixels(self.values, finite if self.valid is None else finite & self.valid)
+        """With NaN and infinity invalid."""
+        xp, valid = namespace(self.values), self.valid
+        if numpy_dtype(self.values).kind == "f":
+            valid = xp.isfinite(self.values) if valid is None else xp.isfinite(self.values) & valid
+        return Pixels(self.values, None if valid is None or xp.all(valid) else valid)
+
+    def __getitem__(self, key: Any) -> "Pixels":
+        return Pixels(self.values[key], None if self.valid is None else self.valid[key])
 
     def picked(self, indices: Sequence[Array], first_axis: int = 2) -> "Pixels":
         valid = None if self.valid is None else pick(self.valid, indices, first_axis)

@@ -23,6 +23,7 @@ from .pixels import Pixels
 from .request import Request
 
 _log = logging.getLogger("gpudiffuse")
+_DETAILS = 2 ** (np.arange(-8, 11) / 2)  # in coarse steps, so that the images of a batch can share a run
 Sampler = Callable[[Array, Lattice], Pixels]  # some images, at a lattice's indices
 
 
@@ -35,6 +36,7 @@ class Plan:
     extent: Extent
     middle: Array  # (image, channel): stands in for invalid values
     sigmas: Array  # (image, channel)
+    impulses: Array  # (image, channel, ...): the tables of noise/repair.py
     estimate: NoiseEstimate | None  # None for white, constant noise
     stabiliser: Stabiliser | None  # None if there is no noise to remove
     values: dict[str, Any]  # the method's options, with defaults filled in
@@ -52,7 +54,7 @@ class Plan:
     def problem(self, window: tuple[slice, ...] | None = None) -> Problem:
         """`window` is the part of the image to solve on."""
         request = self.request
-        whole = defaults.problem(request.method, self.values, "time" in request.options, request.strength, request.spacing)
+        whole = _problem(request, self.values)
         if window is None:
             return whole
         values = {name: value[window] if getattr(value, "ndim", 0) else value for name, value in self.values.items()}
@@ -66,46 +68,65 @@ class Plan:
             extent=self.extent[rows],
             middle=self.middle[rows],
             sigmas=self.sigmas[rows],
+            impulses=self.impulses[rows],
             stabiliser=self.stabiliser and self.stabiliser[rows],
         )
 
     @property
     def is_global(self) -> bool:
-        return self.stabiliser is not None and self.request.method != "learned" and self.problem().is_global
+        return bool(self.values) and self.problem().is_global
 
     @functools.cached_property
     def halo(self) -> tuple[int, ...]:
-        """How many pixels beyond a tile its result depends on, along each spatial axis."""
-        request, spacing = self.request, self.request.spacing
-        if self.stabiliser is None:
-            widths = (0,) * len(spacing)
-        elif request.method == "learned":
-            widths = learned.halo(request)
-        else:
-            steps = len(self.statistics) if self.statistics is not None else None
-            problem = self.problem()
-            if problem.tol and steps:  # at least one statistic a step was recorded
-                problem = replace(problem, steps=min(problem.steps, steps))
-            widths = defaults.halo(problem, spacing)
-        repair = IMPULSE_REACH if removes_impulses(request) else 0
-        if request.method != "learned" and self.sigmas.shape[1] > 1:
-            repair += HOLE_REACH // 2  # channels with holes of their own are filled
-        return (*widths[:-2], *(width + repair for width in widths[-2:]))
+        return _halo(self.request, self.problem() if self.values else None)
+
+
+def _halo(request: Request, problem: Problem | None) -> tuple[int, ...]:
+    """How many pixels beyond a tile its result depends on, along each spatial axis."""
+    repair = IMPULSE_REACH + HOLE_REACH // 2 if removes_impulses(request) else 0
+    if request.method == "learned":
+        widths = learned.halo(request)
+    else:
+        widths = defaults.halo(problem, request.spacing) if problem else (0,) * len(request.spacing)
+    return (*widths[:-2], *(width + repair for width in widths[-2:]))
+
+
+def _possible_problems(request: Request) -> list[Problem]:
+    """What might be solved, before anything is known of the image."""
+    if request.method == "learned" or not request.strength:
+        return []
+    kinds = ("volume",) if len(request.spacing) == 3 else ("grey", "colour")
+    choices = (defaults.resolve(request.method, request.options, kind, detail) for kind in kinds for detail in _DETAILS)
+    return [_problem(request, values) for values in choices]
+
+
+def _problem(request: Request, values: dict[str, Any]) -> Problem:
+    return defaults.problem(request.method, values, "time" in request.options, request.strength, request.spacing)
+
+
+def widest_halo(request: Request) -> tuple[int, ...]:
+    return tuple(np.max([_halo(request, problem) for problem in (None, *_possible_problems(request))], axis=0).tolist())
+
+
+def may_be_global(request: Request) -> bool:
+    if request.method == "learned" or not request.strength:
+        return False
+    return _problem(request, defaults.resolve(request.method, request.options, "grey", defaults.TYPICAL_DETAIL)).is_global
 
 
 def removes_impulses(request: Request) -> bool:
     return (request.noise.kind if isinstance(request.noise, NoiseEstimate) else request.noise) == "impulse"
 
 
-def make_plans(request: Request, extent: Extent, sample: Sampler, first_image: int = 0) -> list[Plan]:
-    """Survey the images of `extent`, which are numbered from `first_image` in the request's batch."""
+def make_plans(request: Request, extent: Extent, sample: Sampler) -> list[Plan]:
+    """Survey the images, and decide how to treat each."""
     plans: list[Plan] = []
     for images in _alike(extent.box.reshape(len(extent.box), -1)):
         part = extent[images]
         lattice = Lattice.for_noise(part.box[0], extent.low.shape[1])
         pixels = sample(images, lattice)
         survey = Survey.of(lattice, pixels.floats(request.precision, part.base), pixels.valid, *part.bounds)
-        given = None if request.sigma is None else request.sigma[first_image + images]
+        given = None if request.sigma is None else request.sigma[images]
         plans += _plan_alike(request, images, part, survey, given)
     if _log.isEnabledFor(logging.INFO):
         for plan in plans:
@@ -122,10 +143,10 @@ def _alike(keys: Array) -> list[Array]:
 
 
 def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey, given: Array) -> Iterator[Plan]:
-    noise, sigmas = request.noise, given
+    noise, sigmas, impulses = request.noise, given, np.zeros((*survey.low.shape, 0))
     if removes_impulses(request):
-        survey, found = without_impulses(survey, request.engine)
-        sigmas = found if given is None else given
+        known = np.broadcast_to(noise._sigmas, survey.low.shape) if isinstance(noise, NoiseEstimate) else given
+        survey, sigmas, impulses = without_impulses(survey, known, request.engine)
     spectra = spectra_of(survey) if given is None or request.method != "learned" or noise != "auto" else None
     estimates: list[NoiseEstimate | None] = [None] * len(images)
     if isinstance(noise, NoiseEstimate):
@@ -148,19 +169,19 @@ def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey,
     apart = np.arange(len(images)) if estimates[0] is not None else np.zeros(len(images))
     for rows in _alike(np.column_stack([apart, details, sigmas > 0])):
         part = survey if len(rows) == len(images) else survey[rows]
-        plan = Plan(request, images[rows], extent[rows], middle[rows], sigmas[rows], estimates[rows[0]], None, {})
+        plan = Plan(request, images[rows], extent[rows], middle[rows], sigmas[rows], impulses[rows], estimates[rows[0]], None, {})
         yield _with_method(plan, part, float(details[rows[0]])) if len(plan.channels) and request.strength else plan
 
 
 def _details(spectra: Spectra | None, sigmas: Array) -> Array:
-    """Per image, the `detail` of recipes/defaults.py, in steps of sqrt(2) so that images can share a run."""
+    """Per image, the `detail` of recipes/defaults.py."""
     if spectra is None:
         return np.full(len(sigmas), defaults.TYPICAL_DETAIL)
     scale = np.divide(spectra.unit, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
     spread = np.sqrt(spectra.energy(0, BANDS - 1) @ [0.5, 0.5]) * scale[..., None]
     counted = spectra.usable & (sigmas > 0)[..., None]
     detail = np.where(counted.any(axis=(1, 2)), weighted_mean(spread, counted, axis=(1, 2)) - 1, defaults.TYPICAL_DETAIL)
-    return 2 ** (np.round(2 * np.log2(detail.clip(2**-4, 2**5))) / 2)
+    return _DETAILS[np.searchsorted(np.sqrt(_DETAILS[1:] * _DETAILS[:-1]), detail)]
 
 
 def _with_method(plan: Plan, survey: Survey, detail: float) -> Plan:
@@ -182,6 +203,6 @@ def _with_method(plan: Plan, survey: Survey, detail: float) -> Plan:
         if ((plan.estimate._sigmas > 0) != (plan.sigmas[0] > 0)).any():
             plan = replace(plan, estimate=plan.estimate._restricted(plan.sigmas[0] > 0))
         stabiliser = Stabiliser.fitted(survey, plan.noise(), request.strength)
-    if "chroma" in values:
-        stabiliser = stabiliser.weighted(_checks.number("chroma", values["chroma"], above=0))
+    if "chroma_edges" in values:
+        stabiliser = stabiliser.weighted(_checks.number("chroma_edges", values["chroma_edges"], above=0))
     return replace(plan, stabiliser=stabiliser, values=values)

@@ -59,13 +59,17 @@ class Request:
         elif len(noise._sigmas) != layout.inner_shape[1]:
             raise ValueError(f"noise was estimated on {len(noise._sigmas)} channels, but image has {layout.inner_shape[1]}")
         distances = layout.spacing(spacing)
+        spacing = tuple(h / min(distances) for h in distances)
+        if options:  # a wrong one is an error even if this image turns out to need no work
+            values = defaults.resolve(method, options, "grey", defaults.TYPICAL_DETAIL)
+            defaults.problem(method, values, "time" in options, 1.0, spacing)
         return cls(
             layout,
             method,
             None if sigma is None else _sigmas(sigma, layout),
             _checks.number("strength", strength, at_least=0),
             noise,
-            tuple(h / min(distances) for h in distances),
+            spacing,
             result,
             precision,
             device,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backend.namespace import Array, beside, contiguous, namespace, to_host
+from ..backend.namespace import Array, beside, contiguous, namespace, to_host, widest_float
 from ..models.state import Statistics
 
 
@@ -11,7 +11,7 @@ class Replayed(Statistics):
 
     def __init__(self, recorded: Array, like: Array) -> None:
         copies = np.repeat(np.reshape(recorded, (-1, 2, 1)), like.shape[0], axis=2)
-        self._recorded, self._asked = contiguous(beside(like, copies, namespace(like).float64)), 0
+        self._recorded, self._asked = contiguous(beside(like, copies, widest_float(like))), 0
 
     def settle(self, totals: Array) -> Array:
         self._asked += 1

@@ -14,14 +14,14 @@ from .plan import Plan, make_plans
 from .request import Request
 
 
-def plan_whole(request: Request, pixels: Pixels, first_image: int = 0) -> tuple[Pixels, list[Plan]]:
+def plan_whole(request: Request, pixels: Pixels) -> tuple[Pixels, list[Plan]]:
     """Also returns the pixels with NaN and infinity marked invalid."""
     pixels, extent = pixels.inspected()
 
     def sample(images: Array, lattice: Lattice) -> Pixels:
         return pixels.picked([images], 0).picked(lattice.indices)
 
-    return pixels, make_plans(request, extent, sample, first_image)
+    return pixels, make_plans(request, extent, sample)
 
 
 def moved(pixels: Pixels, gpu: object) -> Pixels:
@@ -49,20 +49,20 @@ def pilot_on_device(plan: Plan, lattice: Lattice, picked: Pixels) -> Plan:
 
 def _piloted_if_huge(plans: list[Plan], pixels: Pixels) -> Iterator[Plan]:
     for plan in plans:
-        if not (is_huge(plan) and plan.is_global):
+        if not (is_huge(plan.request) and plan.is_global):
             yield plan
             continue
         for row in range(len(plan.images)):
             single = plan.select(np.array([row]))
-            lattice = pilot_lattice(single)
+            lattice = pilot_lattice(single.request, single.extent)
             yield pilot_on_device(single, lattice, pixels.picked([single.images], 0).picked(lattice.indices))
 
 
-def denoise_whole(request: Request, pixels: Pixels, first_image: int = 0) -> tuple[Array, list[Plan]]:
+def denoise_whole(request: Request, pixels: Pixels) -> tuple[Array, list[Plan]]:
     """Denoise images of the internal layout."""
     xp = namespace(pixels.values)
     with devices.working_on(devices.choose(None, pixels.values)), np.errstate(over="ignore", under="ignore"):
-        pixels, plans = plan_whole(request, pixels, first_image)
+        pixels, plans = plan_whole(request, pixels)
         plans = list(_piloted_if_huge(plans, pixels))
         results = [apply_on_device(plan, pixels.picked([plan.images], 0)) for plan in plans]
         if len(results) == 1:

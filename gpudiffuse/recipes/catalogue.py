@@ -59,9 +59,9 @@ def _constant(fidelity: Array, weighted: bool = False, q: float = 1.0, eps: floa
 def _end_ccad(
     q: float,
     eps: float,
-    chi: float,
     fidelity: float,
     max_fidelity: float,
+    chi: float = 0.97,
     smoothing: int = 2,
     residual_smoothing: int = 2,
     first_step: bool = False,
@@ -130,9 +130,10 @@ def _nsad(c: float, alpha: float, eps: float, fidelity: float, max_fidelity: flo
 
 
 @_method("itv-tfr", "adi", 6)
-def _itv_tfr(eps: float, fidelity: float, max_fidelity: float, smoothing: int = 2) -> Model:
+def _itv_tfr(eps: float, fidelity: float, max_fidelity: float, smoothing: int = 2, weighted: bool = False) -> Model:
     """ITV with the texture-free residual constraint"""
-    return Model(CCAD(1.0, eps), None, GradientWeighted(TFR(fidelity, max_fidelity, smoothing), 1.0, eps))
+    schedule = TFR(fidelity, max_fidelity, smoothing)
+    return Model(CCAD(1.0, eps), None, GradientWeighted(schedule, 1.0, eps) if weighted else schedule)
 
 
 @_method("charbonnier", "explicit")

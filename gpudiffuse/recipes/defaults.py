@@ -19,6 +19,7 @@ from .. import _checks
 from ..backend.namespace import to_host
 from ..models.constraints import Constant
 from ..models.linear import Heat
+from ..models.modulators import END
 from ..models.operators import TV, Charbonnier, PeronaMalik
 from ..models.parts import Model
 from ..stepping.explicit import ComplexTime, Explicit, SecondOrder
@@ -29,6 +30,7 @@ from .catalogue import METHODS
 
 TABLE = Path(__file__).with_name("defaults.json")
 TYPICAL_DETAIL = 0.25  # photographs at sigma = 25 / 255
+_CLEAN_DETAIL = 1.5  # beyond it the time falls fast, so that a clean image is left nearly alone
 STEPPERS: dict[str, Any] = {
     "adi": ThetaADI,
     "aos": AOS,
@@ -37,8 +39,8 @@ STEPPERS: dict[str, Any] = {
     "second-order": SecondOrder,
     "complex": ComplexTime,
 }
-_COMMON = ("time", "dt", "steps", "tol", "max_steps", "stepper", "chroma")
-_CEILINGS = {"q": 1.95, "chi": 0.95, "omega": 1.2, "alpha": 2.0, "presmoothing": 1.0}
+_COMMON = ("time", "dt", "steps", "tol", "max_steps", "stepper", "chroma", "chroma_edges")
+_CEILINGS = {"q": 1.95, "omega": 1.2, "alpha": 2.0, "presmoothing": 1.0}
 _ORDERED = (("fidelity", "max_fidelity"), ("g0", "g1"))
 
 
@@ -58,8 +60,13 @@ def _model_fields(name: str) -> tuple[str, ...]:
     return tuple(inspect.signature(METHODS[name].build).parameters)
 
 
+def option_names(name: str, options: Mapping[str, Any]) -> list[str]:
+    """They depend on `options` through the choice of stepper."""
+    return [] if name == "learned" else [*_model_fields(name), *_stepper_fields(name, options), *_COMMON]
+
+
 def check_options(name: str, options: Mapping[str, Any]) -> None:
-    known = [] if name == "learned" else [*_model_fields(name), *_stepper_fields(name, options), *_COMMON]
+    known = option_names(name, options)
     if unknown := [option for option in options if option not in known]:
         advice = f"its options are {', '.join(known)}" if known else "name another method, such as 'end-ccad'"
         raise TypeError(f"method {name!r} has no option {unknown[0]!r}; {advice}")
@@ -70,9 +77,10 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
 def resolve(name: str, options: Mapping[str, Any], kind: str, detail: float) -> dict[str, Any]:
     """The method's calibrated defaults, overridden by `options`."""
     values: dict[str, Any] = {
-        option: min(value * (detail / TYPICAL_DETAIL) ** exponent, _CEILINGS.get(option, math.inf))
+        option: min(value * float(detail / TYPICAL_DETAIL) ** exponent, _CEILINGS.get(option, math.inf))
         for option, (value, exponent) in table()[name][kind].items()
     }
+    values["time"] /= 1 + (detail / _CLEAN_DETAIL) ** 2
     values |= options
     for low, high in _ORDERED:  # a default gives way to keep the pair in order
         if high in values and high not in options:
@@ -90,7 +98,7 @@ def model(name: str, values: Mapping[str, Any], strength: float) -> Model:
             arguments[option] = (given if getattr(given, "ndim", 0) else _checks.number(option, given, at_least=0)) / strength
     if "presmoothing" in arguments:
         arguments["presmoothing"] = _checks.number("presmoothing", arguments["presmoothing"]) * min(strength, 1) ** 0.5
-    return METHODS[name].build(**arguments)
+    return dataclasses.replace(METHODS[name].build(**arguments), chroma=values.get("chroma", 1.0))
 
 
 def problem(name: str, values: Mapping[str, Any], time_is_given: bool, strength: float, spacing: tuple[float, ...]) -> Problem:
@@ -139,15 +147,15 @@ def fastest(model: Model) -> float:
         rate = 0.5
     if model.modulator is not None:
         rate *= model.modulator._bound(None) or 4.0
-    return max(rate, 1e-6)
+    return max(rate, 1e-6) * max(model.chroma, 1)
 
 
 def _safe_dt(model: Model, stepper: Stepper, spacing: tuple[float, ...]) -> float:
     """Short of the stability limit, at which the finest pattern would flip sign rather than fade."""
     a, b = stepper._stiffness_weights() or (1.0, 1.0)
     diagonal = fastest(model) * sum(2 / h**2 for h in spacing)
-    if isinstance(model.operator, Heat) and model.operator.drift is not None:
-        diagonal = max(diagonal, len(spacing) / (2 * fastest(model)))
+    if isinstance(model.operator, Heat):
+        diagonal = max(diagonal, model.operator._drift_stiffness(fastest(model), spacing))
     constraint = model.constraint
     pull = 0.0 if constraint is None else _peak(constraint.value) if isinstance(constraint, Constant) else getattr(constraint, "high", 4.0)
     margin = 0.9 if isinstance(model.operator, PeronaMalik | Charbonnier) else 0.5  # c < 1 wherever there is noise
@@ -158,7 +166,8 @@ def halo(problem: Problem, spacing: tuple[float, ...]) -> tuple[int, ...]:
     """Along each axis, how far a tile's own border disturbs its result by a noticeable part of the noise."""
     model, stepper, steps = problem.model, problem.stepper, max(problem.steps, 1)
     stencil = 1 + max(part._reach() for part in (*model._parts, stepper))
-    rate, start = fastest(model), int(model.presmoothing > 0)
+    # END nears its bound only where nothing is left to smooth.
+    rate, start = min(fastest(model), 6 * max(model.chroma, 1)) if isinstance(model.modulator, END) else fastest(model), int(model.presmoothing > 0)
     widths = []
     for h in spacing:
         # Diffusion spreads like a Gaussian, and each step's coefficients look a stencil further.

@@ -22,7 +22,7 @@ _SETTINGS: dict[str, tuple[Model, dict[str, Any]]] = {
     "variable-p": (Model(VariableP(math.sqrt(3) / 16, math.sqrt(3) / 4, 0.05), None, Constant(0.5)), {"tol": 0.03}),
     "etvm": (Model(TV(0.05, 0.5, a_max=2.0), None, ODOP(0.3, 3.0)), {"tol": 0.03}),
     "itv": (Model(_ITV, None, Constant(0.6)), {"steps": 3}),
-    "itv-tfr": (Model(_ITV, None, _TFR), {"steps": 6}),
+    "itv-tfr": (Model(_ITV, None, TFR(0.5, 5.0)), {"steps": 6}),
     "nsad": (Model(_ITV, NSAD(3.0, 1.0), _TFR), {"steps": 15}),
     "charbonnier": (Model(*_KUMAR), {"stepper": _KUMAR_STEP, "steps": 400}),
     "charbonnier-smoothed": (Model(*_KUMAR, presmoothing=0.5), {"stepper": _KUMAR_STEP, "steps": 200}),

@@ -41,7 +41,7 @@ class Explicit(Stepper):
         # Buffers swap in the fused step, which images that have stopped would miss.
         if model.modulator is None and isinstance(pull, float) and not self.blur and state.grid.active is None:
             out = state.image_buffer("u" if state.step % 2 else "work")
-            io = {"u": state.u, "out": out, "start": state.start, "constraint": pull, "dt": self.dt}
+            io = {"u": state.u, "out": out, "start": state.start, "constraint": pull, "chroma": model.chroma, "dt": self.dt}
             model.operator._launch(state, change, io)
             state.u, state.constraint = out, pull
             return
@@ -145,8 +145,8 @@ class ComplexTime(Stepper):
         _checks.number_field(self, "angle", above=-math.pi / 2, below=math.pi / 2)
 
     def _rotation(self, model: Model) -> tuple[float, float]:
-        if not isinstance(model.operator, Heat) or len(model._parts) > 1:
-            raise ValueError(f"ComplexTime takes Model(Heat()) with no modulator or constraint, got {model!r}")
+        if not isinstance(model.operator, Heat) or len(model._parts) > 1 or model.chroma != 1:
+            raise ValueError(f"ComplexTime takes Model(Heat()) with no modulator, constraint or chroma, got {model!r}")
         return self.dt * math.cos(self.angle), self.dt * math.sin(self.angle)
 
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:

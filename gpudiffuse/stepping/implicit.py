@@ -15,7 +15,7 @@ from .tridiagonal import solve_lines
 
 def _solve_along(state: State, axis: int, dt: float, extra: Array, rhs: Array, launcher: Launcher | None) -> Array:
     """Solve (1 + extra + dt M S_axis) x = rhs."""
-    lower, upper, leak = (dt * state.modulator * weight for weight in state.weights[axis])
+    lower, upper, leak = (dt * state.rate * weight for weight in state.weights[axis])
     system = (-lower, 1 + extra + lower + upper + leak, -upper, rhs)
     return solve_lines([state.xp.broadcast_to(part, rhs.shape) for part in system], axis, launcher)
 
@@ -90,12 +90,12 @@ class Theta(_ThetaMethod):
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
         xp, implicit_dt = state.xp, self.theta * self.dt
         rhs = self.dt * terms.force(state)
-        diagonal = 1 + implicit_dt * (state.constraint + state.modulator * sum(map(sum, state.weights.values())))
+        diagonal = 1 + implicit_dt * (state.constraint + state.rate * sum(map(sum, state.weights.values())))
         axes = tuple(range(1, rhs.ndim))
         tolerance = 8 * float(xp.finfo(rhs.dtype).eps) * xp.max(xp.abs(rhs), axis=axes)
         change = xp.zeros_like(rhs)
         for _ in range(self.max_iterations):
-            pull = state.modulator * terms.apply(state, change) + state.constraint * change
+            pull = state.rate * terms.apply(state, change) + state.constraint * change
             correction = (rhs - change - implicit_dt * pull) / diagonal
             change = change + correction
             if not xp.any(xp.max(xp.abs(correction), axis=axes) > tolerance):

@@ -78,32 +78,34 @@ def march(
     statistics = statistics or Statistics()
     launcher = engines.choose(engine, start, problem.obstacle)
     # In a batch, each image stops by itself.
-    active = xp.ones((batch,), dtype=xp.float64, device=start.device) if problem.tol else None
+    active = xp.ones((batch,), dtype=domain.count.dtype, device=start.device) if problem.tol else None
     if launcher:
         state: State = CompiledState(contiguous(start), domain, statistics, launcher, active if batch > 1 else None)
     else:
         state = State(start, domain, statistics)
     line_solver = launcher or engines.choose("array" if engine == "array" else "auto", start)
     guard = StabilityGuard(state, model, stepper)
-    history = _History(state, problem.steps)
+    history = _History(problem.steps)
     converged = problem.tol is None
     with np.errstate(all="ignore"):
         _presmooth(state, model)
         while state.step < problem.steps:
             state.step += 1
-            change = history.slot(state.step)
             if isinstance(state, CompiledState):
+                change = history.slot(state)
                 stepper._launch(state, model, change)
             else:
-                change[...] = _array_step(state, problem, line_solver, active)
+                change = history.keep(_array_step(state, problem, line_solver, active))
             guard.watch(state)
             if after_step:
                 after_step(state)
-            if problem.tol and not _any_moving(state, statistics.settle(change), active, problem.tol):
-                converged = True
-                break
+            if problem.tol:
+                active, any_moving = _stop_test(state, statistics.settle(change), active, problem.tol)
+                converged = not any_moving
+                if converged:
+                    break
     guard.finish()
-    return Outcome(state, history.changes(state.step), converged)
+    return Outcome(state, history.changes(state.step, batch), converged)
 
 
 def _presmooth(state: State, model: Model) -> None:
@@ -131,38 +133,41 @@ def _array_step(state: State, problem: Problem, line_solver: Launcher | None, ac
     return state.domain.totals(change - change, xp.abs(change))  # the mean is 0, or NaN after a blow-up
 
 
-def _any_moving(state: State, change: Array, active: Array, tol: float) -> bool:
+def _stop_test(state: State, change: Array, active: Array, tol: float) -> tuple[Array, bool]:
     """Retire the images whose change fell below `tol`. This reads one number back from a GPU."""
     xp = state.xp
     if not isinstance(state, CompiledState):
-        active *= xp.astype(change[0, ...] + change[1, ...] >= tol, active.dtype)
-        return bool(xp.any(active > 0))
+        active = active * xp.astype(change[0, ...] + change[1, ...] >= tol, active.dtype)
+        return active, bool(xp.any(active > 0))
     row = (1, 1, 1, active.shape[0])
     flag = state.once("flag", lambda: state.launcher.empty((2, 1), np.float64))
     finite, peak, flags = (xp.reshape(values, row) for values in (change[0, ...], change[1, ...], active))
     grid = Grid(row, np.dtype(np.float64), count=state.grid.count)
     state.launcher.launch("StopTest", grid, flag, finite=finite, change=peak, active=flags, tolerance=tol)
-    return float(flag[1, 0]) > 0
+    return active, float(flag[1, 0]) > 0
 
 
 class _History:
     """Each step's totals of its change, kept on the device until the run ends."""
 
-    def __init__(self, state: State, most_steps: int) -> None:
-        self._state = state
+    def __init__(self, most_steps: int) -> None:
         self._page_length = max(1, min(most_steps, 1024))  # max_steps may be far more than a run needs
         self._pages: list[Array] = []
 
-    def slot(self, step: int) -> Array:
-        xp, like = self._state.xp, self._state.start
-        page, row = divmod(step - 1, self._page_length)
+    def slot(self, state: CompiledState) -> Array:
+        """Where this step's kernel is to write."""
+        page, row = divmod(state.step - 1, self._page_length)
         if page == len(self._pages):
-            self._pages.append(xp.empty((self._page_length, 2, like.shape[0]), dtype=xp.float64, device=like.device))
+            self._pages.append(state.launcher.empty((self._page_length, 2, state.u.shape[0]), np.float64))
         return self._pages[page][row, ...]
 
-    def changes(self, steps: int) -> Array:
+    def keep(self, totals: Array) -> Array:
+        self._pages.append(totals[None, ...])
+        return totals
+
+    def changes(self, steps: int, batch: int) -> Array:
         if not steps:
-            return np.zeros((0, self._state.start.shape[0]))
+            return np.zeros((0, batch))
         totals = np.concatenate([to_host(page) for page in self._pages])[:steps]
         finite = np.isfinite(totals).all(axis=(1, 2))
         if not finite.all():

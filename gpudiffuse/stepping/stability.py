@@ -20,6 +20,7 @@ class StabilityGuard:
         weights = stepper._stiffness_weights()
         if weights is None:
             return
+        weights = (weights[0] * (max(model.chroma, 1) if state.u.shape[1] > 1 else 1), weights[1])
         self._diagonal, modulator, constraint = (
             absent if part is None else part._bound(state) if isinstance(part, Part) and not part._obstacle() else None
             for part, absent in ((model.operator, None), (model.modulator, 1.0), (model.constraint, 0.0))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..backend.namespace import Array, beside
 from ..models.parts import Model
 from ..models.state import CompiledState, State, Weights
@@ -20,6 +22,10 @@ def evaluate(state: State, model: Model) -> None:
         state.constraint = _coefficient(state, "the constraint", model.constraint(state))
     if model.modulator is not None:
         state.modulator = _coefficient(state, "the modulator", model.modulator(state))
+    state.rate = state.modulator
+    if model.chroma != 1 and (channels := state.u.shape[1]) > 1:
+        factors = np.reshape([1] + [model.chroma] * (channels - 1), (-1, *(1 for _ in domain.axes)))
+        state.rate = state.modulator * state.once("chroma", lambda: beside(state.u, factors))
 
 
 def _coefficient(state: State, name: str, value: Any) -> Array:
@@ -42,7 +48,7 @@ def apply(state: State, field: Array) -> Array:
 
 def force(state: State) -> Array:
     """du/dt = R (u0 - u) - M S u."""
-    return state.constraint * (state.start - state.u) - state.modulator * state.su
+    return state.constraint * (state.start - state.u) - state.rate * state.su
 
 
 def launch_terms(state: CompiledState, model: Model, keep_weights: bool = False) -> dict[str, Any]:
@@ -63,5 +69,6 @@ def launch_terms(state: CompiledState, model: Model, keep_weights: bool = False)
         "modulator": state.modulator,
         "constraint": state.constraint,
         "work": state.su,
+        "chroma": model.chroma,
     }
     return {"terms": terms, "weights": weights} if keep_weights else {"terms": terms}

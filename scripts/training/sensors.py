@@ -28,18 +28,28 @@ def _correlated(rng, shape, width):
     return noise / noise.std() + log_uniform(rng, 0.02, 0.4) * rng.standard_normal(shape)
 
 
-def _softened(rng, clean, chance):
+def _softened(rng, clean, chance, most=2.5):
     """Optics that oversample, as microscopes and large sensors do."""
     if rng.random() > chance:
         return clean
-    zoom = rng.uniform(1, 2.5)
+    zoom = log_uniform(rng, 1, most)
+    blur = zoom * rng.uniform(0.45, 0.8)
     larger = ndimage.zoom(clean[:, : int(SIZE / zoom) + 2, : int(SIZE / zoom) + 2], (1, zoom, zoom), order=1)
-    return ndimage.gaussian_filter(larger[:, :SIZE, :SIZE], (0, 0.45 * zoom, 0.45 * zoom))
+    return ndimage.gaussian_filter(larger[:, :SIZE, :SIZE], (0, blur, blur))
+
+
+def _fluorescence(rng, clean):
+    """Mostly dark, with bright shapes, or with thin bright lines where the picture has edges."""
+    clean = clean.clip(0) / 255
+    if rng.random() < 0.4:
+        clean = clean * np.abs(clean - ndimage.gaussian_filter(clean, (0, 3, 3))) * 4
+    clean = _softened(rng, clean ** rng.uniform(1, 3), 0.85, most=3.5)
+    return clean / (clean.mean() + 1e-6) + log_uniform(rng, 0.03, 2)
 
 
 def _photons(rng, clean):
-    clean = (_softened(rng, clean, 0.6).clip(0) / 255) ** rng.uniform(1, 3) + log_uniform(rng, 0.005, 0.2)
-    clean *= log_uniform(rng, 1, 150) / clean.mean()
+    clean = _fluorescence(rng, clean) if rng.random() < 0.7 else clean.clip(0) + log_uniform(rng, 1, 50)
+    clean *= log_uniform(rng, 0.7, 100) / clean.mean()
     counts = rng.poisson(clean)
     multiplied = rng.gamma(counts * 3 + 1e-9, 1 / 3) if rng.random() < 0.5 else counts  # as a photomultiplier does
     return clean, multiplied + log_uniform(rng, 0.05, 1.5) * rng.standard_normal(clean.shape)
@@ -55,6 +65,9 @@ def _speckle(rng, clean):
 def _camera(rng, clean):
     clean, width = _softened(rng, clean, 0.6), log_uniform(rng, 0.45, 1.1 if rng.random() < 0.85 else 2)
     noise = _correlated(rng, clean.shape, width)
+    if rng.random() < (0.35 if len(clean) == 1 else 0.1):  # a camera on a microscope
+        clean = _fluorescence(rng, clean)
+        return clean, clean + noise * (clean.std() + 1e-3) * log_uniform(rng, 0.15, 2)
     if len(clean) == 3 and rng.random() < 0.85:
         chroma = _correlated(rng, noise[1:].shape, width * log_uniform(rng, 1, 2.5))
         noise[1:] = chroma * log_uniform(rng, 0.3, 1.2)
@@ -72,7 +85,7 @@ def _nearly_clean(rng, clean):
 def _example(pictures):
     """(target, input, descriptors) in the network's units; None if the noise is taken as white and constant."""
     rng = pictures.rng
-    chances = [0.35, 0.1, 0.45, 0.1] if pictures.channels == 1 else [0.2, 0.04, 0.66, 0.1]
+    chances = [0.38, 0.08, 0.46, 0.08] if pictures.channels == 1 else [0.2, 0.04, 0.66, 0.1]
     clean, noisy = rng.choice([_photons, _speckle, _camera, _nearly_clean], p=chances)(rng, pictures.crop(SIZE))
     noisy = noisy[None].astype(np.float32)
     extent = Extent.of(noisy)
@@ -96,7 +109,7 @@ def real_batches(pictures, count):
     while True:
         while len(pool) < 150:
             pool += filter(None, [_example(pictures)])
-        for _ in range(3 * pictures.channels):
+        for _ in range(4 * pictures.channels):
             batch = []
             for target, given, descriptors in (pool[i] for i in rng.integers(len(pool), size=count)):
                 y, x = rng.integers(SIZE - PATCH, size=2)

@@ -19,13 +19,17 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
         system.axis = axis;
         const int begin = int(item % strips) * width, end = std::min(nx, begin + width);
         const int other = int(item / strips % others), channel = int(item / strips / others);
-        const auto place = [&](int i) GD_LAMBDA { return RowPlace<T>(grid, image, axis ? other : i, axis ? i : other); };
+        const auto place = [&](int i, int direction) GD_LAMBDA {
+            RowPlace<T> row(grid, image, axis ? other : i, axis ? i : other);
+            row.ahead = 2 * row.step[axis][direction + 1];
+            return row;
+        };
         const Index pitch = 2 * width;
         T* const factors = scratch<T>(pitch * (n + 2)) + pitch;  // (upper, rhs) pairs of vectors
         std::fill_n(factors - pitch, pitch, T(0));
         std::fill_n(factors + n * pitch, pitch, T(0));
         for (int i = 0; i < n; ++i) {
-            walk<3, true, true>(grid, place(i), begin, end, [&](const auto& s) GD_LAMBDA {
+            walk<3, true, true>(grid, place(i, 1), begin, end, [&](const auto& s) GD_LAMBDA {
                 T* const here = factors + i * pitch + 2 * (s.x - begin);
                 const Equation<V> e = system.equation(s, channel);
                 const V pivot = T(1) / (e.diagonal - e.lower * load(here - pitch));
@@ -35,7 +39,7 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
         }
         Totals<V> totals{};
         for (int i = n - 1; i >= 0; --i) {
-            walk<3, false, true>(grid, place(i), begin, end, [&](const auto& s) GD_LAMBDA {
+            walk<3, false, true>(grid, place(i, -1), begin, end, [&](const auto& s) GD_LAMBDA {
                 T* const here = factors + i * pitch + 2 * (s.x - begin);
                 T* const solved = factors + n * pitch + 2 * (s.x - begin);
                 const V solution = load(here + LANES<T>) - load(here) * load(solved);

@@ -11,6 +11,7 @@ namespace gd {
 template <class T> struct RowPlace {
     int image, z, y;
     Index offset, plane;
+    Index ahead = 0;   // how far on to prefetch, for walks that the hardware cannot predict
     Index step[2][3];  // [z or y][side + 1]; 0 where that would leave the image
 
     GD_INLINE RowPlace(const Grid<T>& grid, int image, int z, int y)
@@ -48,8 +49,8 @@ template <class Real, int Dimensions, Path path> struct Site {
     const Lanes<T> before{x == 0, present}, here{0, present}, after{0, followed};
 
     // Inlining every stencil into the less common paths would double the build time.
-    template <class F> __attribute__((noinline)) static V out_of_line(const F& f) { return f(); }
-    template <class F> GD_INLINE static V bulky(const F& f) {
+    template <class F> __attribute__((noinline)) static auto out_of_line(const F& f) { return f(); }
+    template <class F> GD_INLINE static auto bulky(const F& f) {
         if constexpr (fast || (!has_holes && ndim == 2 && sizeof(T) == 4)) return f();
         else return out_of_line(f);
     }
@@ -60,6 +61,7 @@ template <class Real, int Dimensions, Path path> struct Site {
     }
     GD_INLINE V load(const Field<T>& field, int channel, Shift shift) const {
         const T* from = address(field, channel) + row.step[0][shift.z + 1] + row.step[1][shift.y + 1];
+        if (row.ahead) __builtin_prefetch(from + row.ahead, 0, 2);
         if constexpr (fast) return gd::load(from + shift.x);
         const V centre = here.load(from, V{});
         return shift.x < 0 ? before.load(from - 1, centre) : shift.x > 0 ? after.load(from + 1, centre) : centre;
@@ -169,8 +171,7 @@ template <class T, class Kernel> void run_blurred(const Grid<T>& grid, const Ker
         for (int dz = -depth; dz <= depth; ++dz) {
             for (int dy = -radius; dy <= radius; ++dy) {
                 const T weight = tap(source.taps, dy) * (grid.ndim == 3 ? tap(source.taps, dz) : T(1));
-                const RowPlace<T> other(grid, row.image, mirror(row.z + dz, grid.size[0]),
-                                        mirror(row.y + dy, grid.size[1]));
+                const RowPlace<T> other(grid, row.image, mirror(row.z + dz, grid.size[0]), mirror(row.y + dy, grid.size[1]));
                 walk<3, false>(grid, other, 0, n, [&](const auto& s) GD_LAMBDA {
                     store(line + s.x, load(line + s.x) + weight * source(s));
                 });

@@ -20,7 +20,7 @@ template <> struct Simd<float> {
     typedef float Vector __attribute__((vector_size(GD_BYTES)));
     typedef int32_t Bits __attribute__((vector_size(GD_BYTES)));
     using Integer = int32_t;
-    static constexpr int mantissa = 23, bias = 127, log_terms = 4, exp_terms = 6;
+    static constexpr int mantissa = 23, bias = 127, log_terms = 4, exp_terms = 7;
 };
 template <> struct Simd<double> {
     typedef double Vector __attribute__((vector_size(GD_BYTES)));
@@ -111,7 +111,7 @@ GD_INLINE Doubles root(Doubles x) { return _mm512_maskz_sqrt_pd(0xff, x); }
 
 // One Newton step from the 14-bit estimate reaches rounding level at a third of a division's cost.
 GD_INLINE Floats reciprocal(Floats x) {
-    x = x < 1e37f ? x : (x == x ? 1e37f - Floats{} : x);  // the step would turn 1 / inf into NaN
+    x = _mm512_maskz_min_ps(0xffff, 1e37f - Floats{}, x);  // the step would turn 1 / inf into NaN
     const Floats estimate = _mm512_maskz_rcp14_ps(0xffff, x);
     return estimate + estimate * (1.0f - x * estimate);
 }
@@ -150,16 +150,20 @@ template <class V> GD_INLINE V exp_two(V x) {
     using Format = Simd<T>;
     using Bits = typename Format::Bits;
     const V limit = T(Format::bias - 2) - V{};
-    x = x < -limit ? -limit : x;
-    x = x > limit ? limit : x;
+    x = -limit > x ? -limit : x;
+    x = limit < x ? limit : x;
     // Adding 1.5 * 2^mantissa rounds to a whole number and leaves it in the low bits.
     const V shifter = T(3LL << (Format::mantissa - 1)) - V{};
     const V shifted = x + shifter;
     const V fraction = x - (shifted - shifter);
-    V sum = T(exp_two_coefficient(Format::exp_terms)) - V{};
+    // Even and odd terms are summed apart, which halves the chain of dependent instructions.
+    V even = T(exp_two_coefficient(Format::exp_terms - 1)) - V{}, odd = T(exp_two_coefficient(Format::exp_terms)) - V{};
     GD_UNROLL
-    for (int n = Format::exp_terms - 1; n >= 0; --n) sum = sum * fraction + T(exp_two_coefficient(n));
-    return sum * (V)(((Bits)shifted - (Bits)shifter + Format::bias) << Format::mantissa);
+    for (int n = Format::exp_terms - 3; n >= 0; n -= 2) {
+        even = even * (fraction * fraction) + T(exp_two_coefficient(n));
+        odd = odd * (fraction * fraction) + T(exp_two_coefficient(n + 1));
+    }
+    return (even + odd * fraction) * (V)(((Bits)shifted - (Bits)shifter + Format::bias) << Format::mantissa);
 }
 
 // The lanes with these numbers, counted through a and then b.

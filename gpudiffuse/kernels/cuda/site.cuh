@@ -31,7 +31,7 @@ template <class Real, int Dimensions> struct Site {
     int image, z, y, x;
     bool has_holes = grid.valid.data != nullptr;
 
-    template <class F> GD_INLINE static T bulky(F f) { return f(); }
+    template <class F> GD_INLINE static auto bulky(F f) { return f(); }
     GD_INLINE int channels() const { return grid.channels; }
     GD_INLINE int coordinate(int axis) const { return axis == 0 ? z : axis == 1 ? y : x; }
 
