@@ -1,0 +1,69 @@
+"""Outputs that are whole or absent."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+PARTIAL_SUFFIX = ".gpudiffuse-partial"
+
+
+def _workshop(target: Path) -> Path:
+    """The same for every run, so a rerun clears what a killed one left."""
+    return target.with_name(f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}{PARTIAL_SUFFIX}")
+
+
+@contextlib.contextmanager
+def _claimed(target: Path) -> Iterator[Path]:
+    """An empty folder beside the target, which no other process is using."""
+    folder = _workshop(target)
+    folder.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FileExistsError(f"another job is writing {target}") from None
+            except OSError:
+                pass  # this file system has no locks
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        for stale in folder.iterdir():
+            shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+        yield folder
+
+
+def clear_leftovers(target: Path) -> None:
+    if _workshop(target).exists():
+        with contextlib.suppress(OSError), _claimed(target):
+            pass
+
+
+def check_free(target: Path, overwrite: bool) -> None:
+    if not overwrite and os.path.lexists(target):
+        raise FileExistsError(f"{target} exists; ask to overwrite it, or choose another name")
+
+
+@contextlib.contextmanager
+def atomic(target: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a path to write a file or folder to. It becomes `target` if the block ends well."""
+    check_free(target, overwrite)
+    if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+        raise IsADirectoryError(f"{target} is a folder; name a file to write")
+    with _claimed(target) as folder:
+        draft = folder / target.name
+        yield draft
+        for path in draft.rglob("*") if draft.is_dir() else [draft]:
+            if path.is_file():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+        check_free(target, overwrite)
+        if os.path.lexists(target) and (target.is_dir() or draft.is_dir()):  # only files replace in one step
+            target.rename(folder / f"old{PARTIAL_SUFFIX}")
+        draft.replace(target)
