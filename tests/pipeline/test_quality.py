@@ -1,0 +1,81 @@
+"""How clean the results are, on the reference images."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import skimage.data
+
+import gpudiffuse as gd
+from tests.scenes import load, mean_psnr, noisy, photograph, rms
+
+
+@pytest.mark.parametrize(
+    ("folder", "sigma", "method", "least"),
+    [
+        ("set12", 15, "auto", 32.37),
+        ("set12", 25, "auto", 29.97),
+        ("set12", 50, "auto", 26.72),
+        ("mcmaster", 25, "auto", 31.5),
+        ("set12", 25, "end-ccad", 27.9),
+        ("mcmaster", 25, "end-ccad", 29.56),
+    ],
+)
+def test_white_noise(data, folder, sigma, method, least):
+    assert mean_psnr(data / folder, sigma, method) >= least
+
+
+@pytest.mark.parametrize("method", gd.methods()[1:])
+def test_every_method_gains_5_db(data, method):
+    assert mean_psnr(data / "set12", 25, method) >= 20 * np.log10(255 / 25) + 5
+
+
+@pytest.mark.parametrize(("folder", "least"), [("real_microscopy", 34.5), ("real_camera", 36.5)])
+def test_real_noise(data, folder, least):
+    scores = []
+    for path in sorted((data / folder).glob("*_noisy.png")):
+        image, truth = load(path), load(path.with_name(path.name.replace("noisy", "truth")))
+        result = gd.denoise(image)
+        scores.append(gd.metrics.psnr(truth, result))
+        assert scores[-1] > gd.metrics.psnr(truth, image)
+        np.testing.assert_allclose(result.mean(axis=(0, 1)), image.mean(axis=(0, 1)), atol=0.5)
+    assert np.mean(scores) >= least
+
+
+@pytest.mark.parametrize("method", ["auto", "end-ccad"])
+@pytest.mark.parametrize("name", ["S0_10slices.nii.gz", "aniso_vox.nii.gz", "mri-stack.tif"])
+def test_a_volume_beats_its_slices(data, name, method):
+    picture = gd.io.read(data / "volumes" / name)
+    volume = np.squeeze(picture.data).astype(np.float32)
+    image = noisy(volume, 0.1 * np.quantile(volume, 0.999))
+    whole = gd.denoise(image, method, spacing=picture.arguments["spacing"] if "S0" not in name else None)
+    assert rms(whole - volume) < rms(gd.denoise(image, method, batch_axis=picture.axes.index("Z")) - volume)
+
+
+def test_nsad_beats_itv_on_speckle(data):
+    def score(method):
+        images = [load(path) for path in sorted((data / "set12").iterdir())[:7]]
+        return np.mean([gd.metrics.psnr(x, gd.denoise(gd.noise.speckle(x, 16, seed=0), method, noise="speckle")) for x in images])
+
+    assert score("nsad") > score("itv")
+
+
+@pytest.mark.parametrize("method", ["auto", "end-ccad"])
+def test_a_clean_photograph_is_barely_touched(data, method):
+    images = [skimage.data.camera(), *(load(data / name) for name in ("set12/01.png", "set12/04.png", "set12/09.png", "mcmaster/1.png"))]
+    assert min(gd.metrics.psnr(image, gd.denoise(image, method)) for image in images) > 40
+
+
+def test_colour_has_no_fringes():
+    grey = photograph()
+    result = gd.denoise(noisy(grey[..., None] * np.ones(3), 25))
+    assert rms(result - result.mean(axis=2, keepdims=True)) < 2
+
+
+def test_end_ccad_holds_at_most_eight_images():
+    image = noisy(np.zeros((2048, 2048), np.float32))
+    tracemalloc.start()
+    gd.denoise(image, "end-ccad")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 8 * image.nbytes
