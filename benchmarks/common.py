@@ -41,7 +41,9 @@ def frames(count):
 
 
 def mean_psnr(function, truths, sigma=SIGMA):
-    return np.mean([gd.metrics.psnr(truth, function(noisy(truth, seed, sigma)), 1.0) for seed, truth in enumerate(truths)])
+    return np.mean(
+        [gd.metrics.psnr(truth, function(noisy(truth, seed, sigma)), 1.0) for seed, truth in enumerate(truths)]
+    )
 
 
 def seconds(function, *arguments, patience=3.0):

@@ -24,7 +24,9 @@ def workload(kind):
         return images("set12"), mosaic(2048, 2048)
     if kind == "colour":
         whole = images("mcmaster")
-        return [image[122:378, 122:378].copy() for image in whole], np.vstack([np.hstack(whole[:2]), np.hstack(whole[2:4])])
+        return [image[122:378, 122:378].copy() for image in whole], np.vstack(
+            [np.hstack(whole[:2]), np.hstack(whole[2:4])]
+        )
     if kind == "volume":
         volume = gd.io.read(data_folder() / "volumes/mri-stack.tif").data / np.float32(255)
         return [volume[:, 60:156, 45:141].copy()], volume
@@ -37,7 +39,11 @@ def tuned(score, parameters):
     best = tuple(parameters.items())
     while True:
         trials = [
-            (*best[:i], (name, max(1, value + sign) if isinstance(value, int) else round(value * 1.15**sign, 4)), *best[i + 1 :])
+            (
+                *best[:i],
+                (name, max(1, value + sign) if isinstance(value, int) else round(value * 1.15**sign, 4)),
+                *best[i + 1 :],
+            )
             for i, (name, value) in enumerate(best)
             for sign in (-1, 1)
         ]
@@ -73,7 +79,13 @@ def measure(kind):
         memory = peak_bytes(function, image) / image.nbytes
         results[name] = score, 1e9 * seconds(function, image) / (image.size // (3 if kind == "colour" else 1))
         settings = ", ".join(f"{key} {value:.3g}" for key, value in parameters.items())
-        row(f"**{name}**" if name in OURS else name, f"{score:.2f}", f"{results[name][1]:.0f}", f"{memory:.1f}", settings)
+        row(
+            f"**{name}**" if name in OURS else name,
+            f"{score:.2f}",
+            f"{results[name][1]:.0f}",
+            f"{memory:.1f}",
+            settings,
+        )
     return results
 
 
@@ -89,12 +101,18 @@ def ratios(results):
 
 
 def draw(all_results, path):
-    figure, panels = plt.subplots(1, len(all_results), figsize=(4.6 * len(all_results), 4), squeeze=False, layout="constrained")
+    figure, panels = plt.subplots(
+        1, len(all_results), figsize=(4.6 * len(all_results), 4), squeeze=False, layout="constrained"
+    )
     names = list(dict.fromkeys(name for results in all_results.values() for name in results))
     for panel, (kind, results) in zip(panels[0], all_results.items(), strict=True):
         for name, (score, time) in results.items():
-            style = {"marker": "*", "s": 200} if name in OURS else {"marker": "os^vDPXh"[names.index(name) % 8], "s": 40}
-            panel.scatter(time, score, color=f"C{names.index(name) % 10}", label=name if panel is panels[0, 0] else None, **style)
+            style = (
+                {"marker": "*", "s": 200} if name in OURS else {"marker": "os^vDPXh"[names.index(name) % 8], "s": 40}
+            )
+            panel.scatter(
+                time, score, color=f"C{names.index(name) % 10}", label=name if panel is panels[0, 0] else None, **style
+            )
         panel.set(title=kind, xscale="log", xlabel="ns per pixel", ylabel="PSNR, dB")
         panel.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=6)

@@ -1,6 +1,6 @@
 """The CUDA kernels against the array engine on CuPy, cuCIM's TV and cuSPARSE's gtsv. Needs a GPU.
 
-    python benchmarks/gpu.py
+python benchmarks/gpu.py
 """
 
 import functools
@@ -37,7 +37,12 @@ def denoising():
         for method in ("end-ccad", "learned"):
             ours = milliseconds(gd.denoise, image, method)
             if image.size <= 2**24:
-                report(f"{method} {shape}", ours, "array engine", milliseconds(functools.partial(gd.denoise, engine="array"), image, method))
+                report(
+                    f"{method} {shape}",
+                    ours,
+                    "array engine",
+                    milliseconds(functools.partial(gd.denoise, engine="array"), image, method),
+                )
             if denoise_tv_chambolle:
                 report(f"{method} {shape}", ours, "cuCIM TV", milliseconds(denoise_tv_chambolle, image, 0.075))
 
@@ -47,7 +52,13 @@ def gtsv(lower, diag, upper, rhs):
 
     count, n = rhs.shape
     solution = rhs.copy()
-    arguments = (cupy.cuda.device.get_cusparse_handle(), n, *(a.data.ptr for a in (lower, diag, upper, solution)), count, n)
+    arguments = (
+        cupy.cuda.device.get_cusparse_handle(),
+        n,
+        *(a.data.ptr for a in (lower, diag, upper, solution)),
+        count,
+        n,
+    )
     workspace = cupy.empty(cusparse.sgtsv2StridedBatch_bufferSizeExt(*arguments), np.uint8)
     cusparse.sgtsv2StridedBatch(*arguments, workspace.data.ptr)
     return solution

@@ -35,7 +35,11 @@ def main(methods):
     part = (noisy(mosaic(4096, 4096)) * 20000 + 20000).astype(np.uint16)
     cases = {
         "image": (part, (32768, 32768), "YX"),
-        "volume": (np.stack([np.roll(part[:512, :512], z, 0) + part[-512:, z : z + 512] // 2 for z in range(64)]), (512, 1024, 1024), "ZYX"),
+        "volume": (
+            np.stack([np.roll(part[:512, :512], z, 0) + part[-512:, z : z + 512] // 2 for z in range(64)]),
+            (512, 1024, 1024),
+            "ZYX",
+        ),
     }
     header("data", "method", "peak resident memory, GB", "time per pixel / in memory")
     for name, (piece, shape, axes) in cases.items():

@@ -1,6 +1,6 @@
 """Every method's PSNR and relative time, and the default's PSNR on each set of images.
 
-    python benchmarks/methods.py
+python benchmarks/methods.py
 """
 
 import functools
@@ -15,9 +15,17 @@ grey, colour, large = images("set12"), images("mcmaster"), noisy(mosaic(2048, 20
 unit = seconds(gd.denoise, large, "end-ccad")
 for method in gd.methods():
     denoise = functools.partial(gd.denoise, method=method)
-    speckled = np.mean([gd.metrics.psnr(x, denoise(gd.noise.speckle(x, 16, seed=0), noise="speckle"), 1.0) for x in grey])
+    speckled = np.mean(
+        [gd.metrics.psnr(x, denoise(gd.noise.speckle(x, 16, seed=0), noise="speckle"), 1.0) for x in grey]
+    )
     time = unit if method == "end-ccad" else seconds(denoise, large, patience=1.5)
-    row(method, f"{mean_psnr(denoise, grey):.2f}", f"{mean_psnr(denoise, colour):.2f}", f"{speckled:.2f}", f"{time / unit:.1f}")
+    row(
+        method,
+        f"{mean_psnr(denoise, grey):.2f}",
+        f"{mean_psnr(denoise, colour):.2f}",
+        f"{speckled:.2f}",
+        f"{time / unit:.1f}",
+    )
 
 header("data", "noisy, dB", "gd.denoise(image), dB", "least gain on one image, dB")
 pairs = {
@@ -26,7 +34,9 @@ pairs = {
 }
 for name in ("real_microscopy", "real_camera"):
     paths = sorted((data_folder() / name).glob("*_noisy.png"))
-    pairs[name] = [(gd.io.read(str(path).replace("_noisy", "_truth")).data, gd.io.read(path).data, 255) for path in paths]
+    pairs[name] = [
+        (gd.io.read(str(path).replace("_noisy", "_truth")).data, gd.io.read(path).data, 255) for path in paths
+    ]
 for name, examples in pairs.items():
     before, after = np.transpose([[gd.metrics.psnr(x, z, peak) for z in (y, gd.denoise(y))] for x, y, peak in examples])
     row(name, f"{before.mean():.2f}", f"{after.mean():.2f}", f"{(after - before).min():.2f}")
@@ -37,5 +47,8 @@ for path in sorted((data_folder() / "volumes").iterdir()):
     volume = (picture.data / np.quantile(picture.data, 0.999)).astype(np.float32)
     slices = {"batch_axis": (*picture.arguments["batch_axis"], picture.axes.index("Z")), "channel_axis": None}
     for method in ("learned", "end-ccad"):
-        scores = (gd.metrics.psnr(volume, gd.denoise(noisy(volume, 0, 0.1), method, **how), 1.0) for how in (slices, picture.arguments))
+        scores = (
+            gd.metrics.psnr(volume, gd.denoise(noisy(volume, 0, 0.1), method, **how), 1.0)
+            for how in (slices, picture.arguments)
+        )
         row(path.name, method, *(f"{score:.2f}" for score in scores))

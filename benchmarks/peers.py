@@ -40,7 +40,9 @@ def medpy_diffusion(image, steps, k):
 
 @_each_channel
 def itk_diffusion(image, steps, k):
-    result = SimpleITK.GradientAnisotropicDiffusion(SimpleITK.GetImageFromArray(image), 0.5 ** (image.ndim + 1), k, 1, steps)
+    result = SimpleITK.GradientAnisotropicDiffusion(
+        SimpleITK.GetImageFromArray(image), 0.5 ** (image.ndim + 1), k, 1, steps
+    )
     return SimpleITK.GetArrayFromImage(result)
 
 

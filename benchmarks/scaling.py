@@ -1,6 +1,6 @@
 """The tridiagonal solver, scaling with size, threads and batches, start-up, and each kernel's limit.
 
-    python benchmarks/scaling.py
+python benchmarks/scaling.py
 """
 
 import collections
@@ -21,7 +21,16 @@ from gpudiffuse.backend.launcher import Grid
 
 IMAGE = noisy(mosaic(2048, 2048))
 # What a launch reads and writes for each pixel, counted from the code.
-WORDS = {"Ccad": 4, "LocalMean": 3, "Grow": 3, "Equalize": 2, "AdiSweep, rows": 7, "AdiSweep, columns": 6, "PeronaMalik": 2, "Curve": 2}
+WORDS = {
+    "Ccad": 4,
+    "LocalMean": 3,
+    "Grow": 3,
+    "Equalize": 2,
+    "AdiSweep, rows": 7,
+    "AdiSweep, columns": 6,
+    "PeronaMalik": 2,
+    "Curve": 2,
+}
 MULTIPLY_ADDS = 4 * (1 + 1 / 4 + 1 / 16) * (2 * 25 * 24 + 2 * 24 * 24)
 
 
@@ -34,7 +43,10 @@ def tridiagonal():
 
     peer = seconds(lapack, *system)  # on rows, its better case, for both comparisons
     for axis in (1, 0):
-        row(f"solve_tridiagonal along axis {axis}, times as fast as gtsv", f"{peer / seconds(gd.solve_tridiagonal, *system, axis):.1f}")
+        row(
+            f"solve_tridiagonal along axis {axis}, times as fast as gtsv",
+            f"{peer / seconds(gd.solve_tridiagonal, *system, axis):.1f}",
+        )
 
 
 def growth():
@@ -43,7 +55,10 @@ def growth():
         denoise = functools.partial(gd.denoise, method=method)
         base = seconds(denoise, IMAGE) / IMAGE.size
         memory = (peak_bytes(denoise, huge) / huge.size) / (peak_bytes(denoise, IMAGE) / IMAGE.size)
-        row(f"{method}, time per pixel at 42 megapixels / at 4", f"{seconds(denoise, huge, patience=6) / huge.size / base:.2f}")
+        row(
+            f"{method}, time per pixel at 42 megapixels / at 4",
+            f"{seconds(denoise, huge, patience=6) / huge.size / base:.2f}",
+        )
         row(f"{method}, memory per pixel at 42 megapixels / at 4", f"{memory:.2f}")
         small = seconds(functools.partial(denoise, batch_axis=0), batch) / batch.size
         row(f"{method}, time per pixel of 2000 frames of 32 x 32 / one large image", f"{small / base:.2f}")
@@ -59,7 +74,10 @@ def start_up():
     def python(*arguments):
         return seconds(functools.partial(subprocess.run, [sys.executable, *arguments], check=True))
 
-    row("seconds that importing adds to NumPy's", f"{python('-c', 'import gpudiffuse') - python('-c', 'import numpy'):.3f}")
+    row(
+        "seconds that importing adds to NumPy's",
+        f"{python('-c', 'import gpudiffuse') - python('-c', 'import numpy'):.3f}",
+    )
     with tempfile.TemporaryDirectory() as folder:
         gd.io.write(source := Path(folder, "in.png"), (IMAGE[:512, :512].clip(0, 1) * 255).astype(np.uint8))
         command = ("-m", "gpudiffuse", "denoise", source, "-o", Path(folder, "out.png"), "--overwrite", "-q")
@@ -91,7 +109,11 @@ def kernels():
     matrix = np.ones((2048, 2048), np.float32)
     limits = {name: (np.median(spent[name]), f"{words} words", words * word) for name, words in WORDS.items()}
     blas = seconds(np.matmul, matrix, matrix) / 2048**3 * IMAGE.size
-    limits["GreyStage, all 12"] = np.reshape(spent["GreyStage"], (5, -1)).sum(axis=1).min(), f"{MULTIPLY_ADDS:.0f} multiply-adds", MULTIPLY_ADDS * blas
+    limits["GreyStage, all 12"] = (
+        np.reshape(spent["GreyStage"], (5, -1)).sum(axis=1).min(),
+        f"{MULTIPLY_ADDS:.0f} multiply-adds",
+        MULTIPLY_ADDS * blas,
+    )
     for name, (taken, limit, least) in limits.items():
         row(name, f"{1e9 * taken / IMAGE.size:.2f}", limit, f"{1e9 * least / IMAGE.size:.2f}", f"{least / taken:.0%}")
 

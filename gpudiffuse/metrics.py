@@ -35,7 +35,9 @@ def _data_range(reference: Array, data_range: float | None) -> float:
 
 
 def _decibels(signal: float, error: float) -> float:
-    return math.inf if error == 0 else -math.inf if signal == 0 or error == math.inf else 10 * math.log10(signal / error)
+    return (
+        math.inf if error == 0 else -math.inf if signal == 0 or error == math.inf else 10 * math.log10(signal / error)
+    )
 
 
 def psnr(reference: Array, image: Array, data_range: float | None = None) -> float:
@@ -65,7 +67,9 @@ def mae(reference: Array, image: Array, data_range: float | None = None) -> floa
     return _mean(abs(x - y))
 
 
-def ssim(reference: Array, image: Array, data_range: float | None = None, *, channel_axis: ChannelAxis = "auto") -> float:
+def ssim(
+    reference: Array, image: Array, data_range: float | None = None, *, channel_axis: ChannelAxis = "auto"
+) -> float:
     """Mean structural similarity (Wang, Bovik, Sheikh and Simoncelli, 2004).
 
     As in scikit-image's defaults, the window is uniform and 7 wide, with the sample covariance.

@@ -108,7 +108,9 @@ def calibrate(name, kind, start, data):
         return total / len(clean) + 0.01 * x @ x + 0.02 * x[len(options) :] @ x[len(options) :]
 
     zero = np.zeros(len(options) * (1 + fit_exponents))
-    best = optimize.minimize(loss, zero, method="L-BFGS-B", options={"eps": 0.01, "maxfun": 12 * (len(zero) + 1), "maxls": 3})
+    best = optimize.minimize(
+        loss, zero, method="L-BFGS-B", options={"eps": 0.01, "maxfun": 12 * (len(zero) + 1), "maxls": 3}
+    )
     print(f"{name} {kind}: {loss(zero) - best.fun:.2f} dB better than the start", flush=True)
     return {option: [float(f"{value:.3g}"), round(slope, 2)] for option, (value, slope) in table(best.x).items()}
 

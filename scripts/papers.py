@@ -60,10 +60,16 @@ def kim(data):
     readings = {
         "to the paper's stop test": psnr(lena, gd.solve(noisy, **gd.published("end-ccad")).image),
         "local mean of Su": best_step(lena, noisy, gd.Model(gd.CCAD(), gd.END(0.9, 2), adaptive)),
-        "first-step variant": best_step(lena, noisy, gd.Model(gd.CCAD(), gd.END(0.9), dataclasses.replace(adaptive, first_step=True))),
-        "local mean of Su, theta = 1": best_step(lena, noisy, gd.Model(gd.CCAD(), gd.END(0.9, 2), adaptive), gd.ThetaADI(1.0, 1.0)),
+        "first-step variant": best_step(
+            lena, noisy, gd.Model(gd.CCAD(), gd.END(0.9), dataclasses.replace(adaptive, first_step=True))
+        ),
+        "local mean of Su, theta = 1": best_step(
+            lena, noisy, gd.Model(gd.CCAD(), gd.END(0.9, 2), adaptive), gd.ThetaADI(1.0, 1.0)
+        ),
     }
-    yield from (Row("Kim, Table 1", f"END-CCAD, q = 1.8, {name}", 30.3, None, score) for name, score in readings.items())
+    yield from (
+        Row("Kim, Table 1", f"END-CCAD, q = 1.8, {name}", 30.3, None, score) for name, score in readings.items()
+    )
     halved = load(data / "set12/08.png", halve=True)
     score = best_step(halved, at_psnr(halved, 22.8), gd.Model(gd.CCAD(), gd.END(0.9, 2), adaptive))
     yield Row("Kim, Table 1", "END-CCAD, q = 1.8, local mean of Su, halved Lena", 30.3, None, score)
@@ -74,20 +80,26 @@ def kim(data):
         ("CCAD, adaptive", 23.3, (None, adaptive)),
         ("END-CCAD", 24.5, (gd.END(0.9), adaptive)),
     ]:
-        yield Row("Kim, Figure 4", case, paper, None, best_step(zebra, at_psnr(zebra, 18.7), gd.Model(gd.CCAD(), *parts)))
+        yield Row(
+            "Kim, Figure 4", case, paper, None, best_step(zebra, at_psnr(zebra, 18.7), gd.Model(gd.CCAD(), *parts))
+        )
 
 
 def joo(data):
     for eps, p, sharp, blurry in [(0, 2, 1, 0.5), (0, 1, 1, 1), (0.1, 1, 1.31, 1.22), (0, 0.9, 1, 1.07)]:
         yield Row("Joo, Table 1 (F)", f"eps = {eps}, p = {p}, sharp", sharp, None, gd.tv_energy([0, 0, 1, 0], p, eps))
-        yield Row("Joo, Table 1 (F)", f"eps = {eps}, p = {p}, blurry", blurry, None, gd.tv_energy([0, 0.5, 0.5, 0], p, eps))
+        yield Row(
+            "Joo, Table 1 (F)", f"eps = {eps}, p = {p}, blurry", blurry, None, gd.tv_energy([0, 0.5, 0.5, 0], p, eps)
+        )
     lena = load(data / "set12/08.png", halve=True)
     noisy = gd.noise.gaussian(lena, np.sqrt(488) / 255, seed=0)
     for omega, steps, reference in zip((0, 0.5, 1, 2), (3, 4, 9, 14), (28.3, 28.8, 28.5, 27.6), strict=True):
         solution = gd.solve(noisy * ROOT3, gd.Model(gd.TV(0.05, 1 - omega, 2.0), None, gd.Constant(0.5)), ADI, tol=0.03)
         case = f"omega = {omega}: {solution.steps} steps (paper: {steps})"
         yield Row("Joo, Figure 4", case, None, reference, psnr(lena, solution.image / ROOT3))
-    yield Row("Joo, Figure 6", "ETVM", None, None, psnr(lena, gd.solve(noisy * ROOT3, **gd.published("etvm")).image / ROOT3))
+    yield Row(
+        "Joo, Figure 6", "ETVM", None, None, psnr(lena, gd.solve(noisy * ROOT3, **gd.published("etvm")).image / ROOT3)
+    )
     # "Noise percentage" is not defined, so only the order can be compared. The paper's row is 25 %.
     filters = {
         "algebraic scaling": (19.32, 8.15, gd.solve(noisy * ROOT3, **gd.published("tv")).image / ROOT3),
@@ -95,8 +107,14 @@ def joo(data):
         "3 x 3 mean": (18.65, 9.64, ndimage.uniform_filter(noisy, 3)),
         "3 x 3 median": (17.08, 11.35, ndimage.median_filter(noisy, 3)),
     }
-    yield from (Row("Joo, Table 2 (SNR)", name, snr, None, gd.metrics.snr(lena, image)) for name, (snr, _, image) in filters.items())
-    yield from (Row("Joo, Table 3 (MAE)", name, mae, None, 255 * gd.metrics.mae(lena, image)) for name, (_, mae, image) in filters.items())
+    yield from (
+        Row("Joo, Table 2 (SNR)", name, snr, None, gd.metrics.snr(lena, image))
+        for name, (snr, _, image) in filters.items()
+    )
+    yield from (
+        Row("Joo, Table 3 (MAE)", name, mae, None, 255 * gd.metrics.mae(lena, image))
+        for name, (_, mae, image) in filters.items()
+    )
 
 
 def lim(data):
@@ -113,14 +131,24 @@ def kumar(data):
     }
     references = [(30.8, 31.4, 31.1), (27.3, 28.8, 28.4), (25.2, 27.1, 26.7)]
     literal = gd.published("charbonnier-smoothed") | {"stepper": gd.Explicit(0.4 / 256, blur=0.5)}
-    models = {"(2.3)": gd.published("charbonnier"), "(2.4)": gd.published("charbonnier-smoothed"), "(2.4) as printed": literal}
+    models = {
+        "(2.3)": gd.published("charbonnier"),
+        "(2.4)": gd.published("charbonnier-smoothed"),
+        "(2.4) as printed": literal,
+    }
     for (name, number), papers in printed.items():
         image = load(data / f"set12/{number}.png", halve=True)
         for variance, paper, reference in zip((0.002, 0.004, 0.006), papers, references, strict=True):
             noisy = gd.noise.gaussian(image, np.sqrt(variance), seed=0).clip(0, 1)
             for index, (model, settings) in enumerate(list(models.items())[: 3 if name == "Lena" else 2]):
                 score, case = psnr(image, gd.solve(noisy, **settings).image), f"{name}, variance {variance}, {model}"
-                yield Row("Kumar et al., Tables 1-3", case, paper[min(index, 1)], reference[index] if name == "Lena" else None, score)
+                yield Row(
+                    "Kumar et al., Tables 1-3",
+                    case,
+                    paper[min(index, 1)],
+                    reference[index] if name == "Lena" else None,
+                    score,
+                )
 
 
 def barbu(data):
@@ -129,7 +157,11 @@ def barbu(data):
     noisy, wave = gd.noise.gaussian(lena, 25 / 255, seed=0), gd.SecondOrder(1.0, inertia=1.0, damping=2.0)
     scores = [
         ("hyperbolic (8)", 27.1, best_step(lena, noisy, gd.Model(gd.Heat(0.2), None, gd.Constant(0.05)), wave, 30)),
-        ("hyperbolic with drift (10)", 26.81, best_step(lena, noisy, gd.Model(gd.Heat(0.1, 0.1)), gd.SecondOrder(1.0, 0.5, 1.0), 30)),
+        (
+            "hyperbolic with drift (10)",
+            26.81,
+            best_step(lena, noisy, gd.Model(gd.Heat(0.1, 0.1)), gd.SecondOrder(1.0, 0.5, 1.0), 30),
+        ),
         ("stochastic (15)", 26.94, best_step(lena, noisy, gd.Model(gd.Heat(0.125, 0.5)), gd.Explicit(1.0), 30)),
         ("heat", 24.3, best_step(lena, noisy, gd.Model(gd.Heat()), gd.Explicit(0.05), 30)),
         ("3 x 3 mean", 23.2, psnr(lena, ndimage.uniform_filter(noisy, 3))),

@@ -82,7 +82,10 @@ def _place(request):
         return Place(request.getfixturevalue("cupy").asarray, "array" if name == "cupy-array" else "compiled")
     if name == "emulated":
         request.getfixturevalue("emulator")
-    return Place(lambda array: strict.asarray(np.array(array), device=strict.Device("device1")), "array" if name == "strict" else "compiled")
+    return Place(
+        lambda array: strict.asarray(np.array(array), device=strict.Device("device1")),
+        "array" if name == "strict" else "compiled",
+    )
 
 
 _OTHERS = [

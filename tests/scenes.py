@@ -47,6 +47,8 @@ def mean_psnr(folder, sigma, method="auto", **keywords):
 
 def python(code, *arguments, check=True, **settings):
     """Run code in a new interpreter."""
-    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, timeout=300, **settings)
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, timeout=300, **settings
+    )
     assert not check or done.returncode == 0, done.stderr
     return done

@@ -11,7 +11,9 @@ def test_against_scikit_image(place, shape, channel_axis):
     truth, image = shapes(shape).astype(np.uint8), noisy(shapes(shape)).clip(0, 255).astype(np.uint8)
     pair = place.put(truth), place.put(image)
     assert gd.metrics.psnr(*pair) == pytest.approx(reference.peak_signal_noise_ratio(truth, image))
-    assert gd.metrics.ssim(*pair) == pytest.approx(reference.structural_similarity(truth, image, channel_axis=channel_axis))
+    assert gd.metrics.ssim(*pair) == pytest.approx(
+        reference.structural_similarity(truth, image, channel_axis=channel_axis)
+    )
     assert gd.metrics.snr(*pair) == pytest.approx(-20 * np.log10(reference.normalized_root_mse(truth, image)))
     assert gd.metrics.mae(*pair) == pytest.approx(np.abs(truth.astype(int) - image).mean())
 

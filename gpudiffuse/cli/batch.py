@@ -61,12 +61,22 @@ class _Log:
         if isinstance(outcome, Exception):
             self.failures += 1
             row |= {"status": "failed", "error": one_line(outcome)}
-            self._say(f"gpudiffuse: {'' if str(task.source) in row['error'] else f'{task.source}: '}{row['error']}", sys.stderr)
+            self._say(
+                f"gpudiffuse: {'' if str(task.source) in row['error'] else f'{task.source}: '}{row['error']}",
+                sys.stderr,
+            )
         elif outcome:
             noise = outcome.explanation.noise
-            row |= {"status": "ok", "method": outcome.explanation.method, "noise": str(noise), "understood": outcome.understood}
+            row |= {
+                "status": "ok",
+                "method": outcome.explanation.method,
+                "noise": str(noise),
+                "understood": outcome.understood,
+            }
             row |= {"sigma": np.asarray(noise.sigma).tolist(), "seconds": round(outcome.seconds, 4)}
-            line = f"{task.source} -> {task.target}: {outcome.understood}; {outcome.explanation}; {outcome.seconds:.2f} s"
+            line = (
+                f"{task.source} -> {task.target}: {outcome.understood}; {outcome.explanation}; {outcome.seconds:.2f} s"
+            )
             if outcome.lost:
                 self._say(f"gpudiffuse: note: {task.target} cannot hold {outcome.lost} of {task.source}", sys.stderr)
         if not self._quiet and row["status"] != "failed":
@@ -123,7 +133,17 @@ def run(arguments: argparse.Namespace) -> int:
     def read(task: Task) -> Job | Exception | None:
         if os.path.lexists(task.target) and task.source.exists() and not arguments.overwrite:
             return clear_leftovers(task.target)  # type: ignore[func-returns-value]
-        job = Job(task.source, task.target, task.format, arguments.overwrite, memory, arguments.max_pixels, client, reading, settings)
+        job = Job(
+            task.source,
+            task.target,
+            task.format,
+            arguments.overwrite,
+            memory,
+            arguments.max_pixels,
+            client,
+            reading,
+            settings,
+        )
         try:
             job.read()
         except Exception as error:
@@ -147,7 +167,13 @@ def run(arguments: argparse.Namespace) -> int:
         client = stack.enter_context(_client(arguments.scheduler)) if arguments.scheduler else None
         if report:
             report.parent.mkdir(parents=True, exist_ok=True)
-        stream = stack.enter_context(report.open("a", encoding="utf-8")) if report else sys.stdout if arguments.report else None
+        stream = (
+            stack.enter_context(report.open("a", encoding="utf-8"))
+            if report
+            else sys.stdout
+            if arguments.report
+            else None
+        )
         log = _Log(len(tasks), arguments.quiet, stream)
         stack.callback(log.close)
         writer, writing = stack.enter_context(ThreadPoolExecutor(1)), Future[None]()

@@ -49,7 +49,11 @@ def compare(arguments: argparse.Namespace) -> int:
             finite = {name: value if math.isfinite(value) else None for name, value in scores.items()}
             print(json.dumps({"image": path, **finite, "data_range": peak}))
         else:
-            print("{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, SNR {snr:.2f} dB, MAE {mae:.4g} (range {:g})".format(path, peak, **scores))
+            print(
+                "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, SNR {snr:.2f} dB, MAE {mae:.4g} (range {:g})".format(
+                    path, peak, **scores
+                )
+            )
     return 0
 
 
@@ -57,7 +61,9 @@ def list_methods(arguments: argparse.Namespace) -> int:
     print(f"{'learned':22}trained reaction-diffusion; the cleanest, and what auto chooses")
     for name, method in METHODS.items():
         print(f"{name:22}{method.summary}")
-        print(textwrap.fill(", ".join(option_names(name, {})), 110, initial_indent=" " * 24, subsequent_indent=" " * 24))
+        print(
+            textwrap.fill(", ".join(option_names(name, {})), 110, initial_indent=" " * 24, subsequent_indent=" " * 24)
+        )
     return 0
 
 
@@ -76,7 +82,13 @@ def info(arguments: argparse.Namespace) -> int:
 def selftest(arguments: argparse.Namespace) -> int:
     gpu = devices.choose(arguments.device, None)
     paths = ["cpu"] * bool(cpu.extension()) + ([f"cuda:{gpu.index}"] if gpu else [])
-    cases = [("learned", (45, 70)), ("learned", (30, 37, 3)), ("end-ccad", (150, 70)), ("end-ccad", (5, 17, 23)), ("perona-malik", (45, 70))]
+    cases = [
+        ("learned", (45, 70)),
+        ("learned", (30, 37, 3)),
+        ("end-ccad", (150, 70)),
+        ("end-ccad", (5, 17, 23)),
+        ("perona-malik", (45, 70)),
+    ]
     failures = 0
     for method, shape in cases:
         noisy = gaussian((np.indices(shape).sum(axis=0) // 16 % 2 * 8).astype(np.float32), 1.0, seed=0)
@@ -84,7 +96,9 @@ def selftest(arguments: argparse.Namespace) -> int:
         for device in paths:
             error = float(np.abs(denoise(noisy, method, sigma=1.0, engine="compiled", device=device) - expected).max())
             failures += not error < _AGREEMENT
-            print(f"{device:8}{method:14}{shape!s:14}differs by {error:.1e} sigma: {'ok' if error < _AGREEMENT else 'FAILED'}")
+            print(
+                f"{device:8}{method:14}{shape!s:14}differs by {error:.1e} sigma: {'ok' if error < _AGREEMENT else 'FAILED'}"
+            )
     if not gpu and arguments.device == "auto":
         print(f"No GPU was tested. {devices.working_gpu()[1]}")
     return int(failures > 0 or not paths)

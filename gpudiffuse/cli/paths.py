@@ -66,7 +66,11 @@ def _key(path: Path) -> str:
 
 def plan_tasks(inputs: list[str], output: str, format: str | None) -> list[Task]:
     target = Path(output)
-    found = {Path(os.path.abspath(image)): (image, root) for text in inputs for image, root in _expand(text, target.resolve())}
+    found = {
+        Path(os.path.abspath(image)): (image, root)
+        for text in inputs
+        for image, root in _expand(text, target.resolve())
+    }
     sources = [image for image, _ in found.values()]
     named = suffix_of(target)[0]
     is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not _is_image(target))
@@ -74,7 +78,9 @@ def plan_tasks(inputs: list[str], output: str, format: str | None) -> list[Task]
         if len(sources) > 1:
             raise ValueError(f"there are {len(sources)} inputs, so the output must be a folder, not {output}")
         if not named and not format and target.suffix.lower() != sources[0].suffix.lower():
-            raise ValueError(f"cannot write {target.suffix} files; use one of {', '.join(s[0] for s in SUFFIXES.values())}, or end a folder's name with /")
+            raise ValueError(
+                f"cannot write {target.suffix} files; use one of {', '.join(s[0] for s in SUFFIXES.values())}, or end a folder's name with /"
+            )
         tasks = [Task(sources[0], target, format or named)]
     else:
         names = [_renamed(image.relative_to(root), format) for image, root in found.values()]
@@ -84,8 +90,12 @@ def plan_tasks(inputs: list[str], output: str, format: str | None) -> list[Task]
         counts = Counter(map(_key, names))
         for name in names:
             if counts[_key(name)] > 1:
-                rivals = [str(source) for source, other in zip(sources, names, strict=True) if _key(other) == _key(name)]
-                raise ValueError(f"{' and '.join(rivals)} would both be written to {target / name}; denoise them in separate runs")
+                rivals = [
+                    str(source) for source, other in zip(sources, names, strict=True) if _key(other) == _key(name)
+                ]
+                raise ValueError(
+                    f"{' and '.join(rivals)} would both be written to {target / name}; denoise them in separate runs"
+                )
         tasks = [Task(source, target / name, format) for source, name in zip(sources, names, strict=True)]
     check_not_inputs([task.target for task in tasks], sources)
     return tasks

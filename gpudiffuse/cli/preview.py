@@ -18,7 +18,11 @@ def _middle(picture: Picture, data: Array) -> tuple[Array, Array]:
     """(row, column, 1 or 3 channels) of the middle slice, upright, and where it is valid."""
     shown = [letter for letter in "YX" if letter in picture.axes] + ["C"]
     window = tuple(
-        slice(None) if letter == "C" else slice(max(0, (n - _LARGEST) // 2), (n + _LARGEST) // 2) if letter in shown else slice(n // 2, n // 2 + 1)
+        slice(None)
+        if letter == "C"
+        else slice(max(0, (n - _LARGEST) // 2), (n + _LARGEST) // 2)
+        if letter in shown
+        else slice(n // 2, n // 2 + 1)
         for letter, n in zip(picture.axes, data.shape, strict=True)
     )
     values = data[window].astype(float)

@@ -24,7 +24,9 @@ def full_window(key: Any, shape: Sequence[int]) -> tuple[slice, ...]:
 
 def windows(shape: Sequence[int], step: Sequence[int]) -> Iterator[tuple[slice, ...]]:
     """Cover a shape in C order."""
-    return itertools.product(*([slice(i, min(i + s, n)) for i in range(0, n, s)] for n, s in zip(shape, step, strict=True)))
+    return itertools.product(
+        *([slice(i, min(i + s, n)) for i in range(0, n, s)] for n, s in zip(shape, step, strict=True))
+    )
 
 
 def pieces(array: Array) -> Iterator[Array]:
@@ -47,7 +49,9 @@ class _Handle:
 class DiskArray:
     """Raw values in a file. Unlike a memory map, it never keeps more than a few megabytes resident."""
 
-    def __init__(self, handle: _Handle, offset: int, shape: Sequence[int], dtype: Any, order: str, writable: bool) -> None:
+    def __init__(
+        self, handle: _Handle, offset: int, shape: Sequence[int], dtype: Any, order: str, writable: bool
+    ) -> None:
         self.shape, self.dtype, self.ndim = tuple(shape), np.dtype(dtype), len(shape)
         self._handle, self._offset, self._order, self._writable = handle, offset, order, writable
 
@@ -101,7 +105,10 @@ def reduced(source: Array, shape: Sequence[int]) -> Computed:
     """A smaller level of a pyramid: each pixel is the source's pixel at its centre."""
 
     def make(window: tuple[slice, ...]) -> Array:
-        wanted = [((np.arange(w.start, w.stop) + 0.5) * n / m).astype(int) for w, n, m in zip(window, source.shape, shape, strict=True)]
+        wanted = [
+            ((np.arange(w.start, w.stop) + 0.5) * n / m).astype(int)
+            for w, n, m in zip(window, source.shape, shape, strict=True)
+        ]
         spans = [int(indices[-1] - indices[0]) + 1 for indices in wanted]
         axis = int(np.argmax([span * (len(indices) > 1) for span, indices in zip(spans, wanted, strict=True)]))
         if math.prod(spans) * source.dtype.itemsize > PIECE_BYTES and len(wanted[axis]) > 1:

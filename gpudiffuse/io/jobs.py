@@ -95,7 +95,9 @@ class Job:
         self.source_format, self.opened = files.open_file(self.source, self.limits)
         self.format = self.format or self.source_format
         if self.format != self.source_format and len(self.opened.pictures) > 1:
-            raise FileError(f"{self.source} holds {len(self.opened.pictures)} images, so only its own format can take them")
+            raise FileError(
+                f"{self.source} holds {len(self.opened.pictures)} images, so only its own format can take them"
+            )
         self.pictures = [_overridden(picture, **self.reading) for picture in self.opened.pictures]
         self.seconds += time.perf_counter() - began
 
@@ -144,7 +146,9 @@ class _Intensities:
             self.shape[axis], self.channels = len(kept), (slice(None),) * axis + (kept,)
 
     def _with_alpha(self, window: tuple[slice, ...]) -> tuple[slice, ...]:
-        return tuple(slice(None) if letter == "C" else part for letter, part in zip(self.picture.axes, window, strict=True))
+        return tuple(
+            slice(None) if letter == "C" else part for letter, part in zip(self.picture.axes, window, strict=True)
+        )
 
     def read(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
         window = self._with_alpha(window)
@@ -161,7 +165,9 @@ class _Intensities:
             if picture.nodata is not None:  # a pixel that landed on the nodata value would become a hole
                 landed = ~picture._valid(after, window) & (after != before)
                 old, new = before[landed], after[landed]
-                after[landed] = np.nextafter(new, old) if after.dtype.kind == "f" else np.where(old > new, new + 1, new - 1)
+                after[landed] = (
+                    np.nextafter(new, old) if after.dtype.kind == "f" else np.where(old > new, new + 1, new - 1)
+                )
             clean = after
         self.result[window] = clean
 
@@ -170,7 +176,9 @@ def _overridden(picture: Picture, axes: str | None = None, nodata: float | None 
     if axes is not None:
         axes = axes.upper().replace("S", "C")
         if len(axes) != picture.data.ndim or not axes.isalpha() or any(axes.count(letter) > 1 for letter in "XYZC"):
-            raise ValueError(f"axes must have a letter for each axis of shape {picture.data.shape}, such as {picture.axes}, got {axes!r}")
+            raise ValueError(
+                f"axes must have a letter for each axis of shape {picture.data.shape}, such as {picture.axes}, got {axes!r}"
+            )
         picture = replace(picture, axes=axes, alpha=picture.alpha if axes.find("C") == picture.axes.find("C") else ())
     if spacing is not None:
         letters = [letter for letter in picture.axes if letter in "XYZ"]

@@ -22,7 +22,9 @@ def open_file(path: Path, limits: Limits) -> Opened:
         check_fits(shape, image.width * image.height / _PIXELS_PER_BYTE, path.stat().st_size)
         limits.check(shape, image.width * image.height, streams=False)
         data, info = np.array(image), image.info
-        iptc = b"".join(b"\xff\xed" + (len(body) + 2).to_bytes(2, "big") + body for name, body in image.applist if name == "APP13")
+        iptc = b"".join(
+            b"\xff\xed" + (len(body) + 2).to_bytes(2, "big") + body for name, body in image.applist if name == "APP13"
+        )
         colour = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}[image.mode]
     exif = info.get("exif", b"").removeprefix(_EXIF) or None
     dpi = tuple(map(float, info["dpi"])) if info.get("jfif_unit") in (1, 2) or (exif and "dpi" in info) else None
@@ -41,7 +43,9 @@ def open_file(path: Path, limits: Limits) -> Opened:
         if np.array_equal(arrays[0][...], pristine):  # encoding again would only lose more
             shutil.copyfile(path, target)
         else:
-            _encode(target, replace(picture, data=arrays[0]), extra=iptc, xmp=info.get("xmp"), comment=info.get("comment"))
+            _encode(
+                target, replace(picture, data=arrays[0]), extra=iptc, xmp=info.get("xmp"), comment=info.get("comment")
+            )
 
     return Opened([picture], rewrite)
 

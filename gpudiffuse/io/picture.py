@@ -110,7 +110,9 @@ class Picture:
         """For another format: upright, in physical values, with its space and channel axes in `order`."""
         picture, data = self, self.data
         if self.scaling != (1.0, 0.0):
-            data = (data[...] * self.scaling[0] + self.scaling[1]).astype(np.float32 if data.dtype.itemsize < 4 else float)
+            data = (data[...] * self.scaling[0] + self.scaling[1]).astype(
+                np.float32 if data.dtype.itemsize < 4 else float
+            )
         if self.bits and self.bits < 8:  # other formats would show these as black
             nodata = self.nodata if self.nodata is None else self.nodata * (255 // (2**self.bits - 1))
             data, picture = data[...] * np.uint8(255 // (2**self.bits - 1)), replace(self, bits=None, nodata=nodata)
@@ -168,13 +170,17 @@ class Limits:
     def check(self, shape: Sequence[int], pixels: int, streams: bool) -> None:
         limit = self.max_pixels or (MAX_PIXELS if streams and self.most_loaded < np.inf else MAX_LOADED_PIXELS)
         if pixels > limit:
-            raise FileError(f"its header claims shape {tuple(shape)}, over the limit of {limit} pixels; raise max-pixels to allow it")
+            raise FileError(
+                f"its header claims shape {tuple(shape)}, over the limit of {limit} pixels; raise max-pixels to allow it"
+            )
 
 
 def check_fits(shape: Sequence[int], needed: float, present: int) -> None:
     """`needed` is the fewest bytes that could encode an image of this shape."""
     if needed > present:
-        raise FileError(f"it is truncated or corrupt: its header claims shape {tuple(shape)}, which {present} bytes cannot hold")
+        raise FileError(
+            f"it is truncated or corrupt: its header claims shape {tuple(shape)}, which {present} bytes cannot hold"
+        )
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,9 @@ def _split(content: bytes) -> Chunks:
 
 
 def _joined(chunks: Chunks) -> bytes:
-    framed = (struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)) for kind, body in chunks)
+    framed = (
+        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)) for kind, body in chunks
+    )
     return SIGNATURE + b"".join(framed)
 
 
@@ -86,7 +88,9 @@ def open_file(path: Path, limits: Limits) -> Opened:
         colour="rgb" if channels >= 3 else "grey",
         bits=depth if depth < 8 and kind != _PALETTE else None,
         orientation=exif_orientation(named.get(b"eXIf")),
-        icc=zlib.decompressobj().decompress(named[b"iCCP"].partition(b"\0")[2][1:], 1 << 26) if b"iCCP" in named else None,
+        icc=zlib.decompressobj().decompress(named[b"iCCP"].partition(b"\0")[2][1:], 1 << 26)
+        if b"iCCP" in named
+        else None,
         exif=named.get(b"eXIf"),
         dpi=(density[0] * _INCH, density[1] * _INCH) if density[2] == 1 else None,
     )
@@ -99,7 +103,9 @@ def _palette(named: dict[bytes, bytes]) -> Array:
     colours = np.frombuffer(named[b"PLTE"], np.uint8).reshape(-1, 3)
     if b"tRNS" not in named:
         return colours
-    return np.column_stack([colours, np.frombuffer(named[b"tRNS"].ljust(len(colours), b"\xff")[: len(colours)], np.uint8)])
+    return np.column_stack(
+        [colours, np.frombuffer(named[b"tRNS"].ljust(len(colours), b"\xff")[: len(colours)], np.uint8)]
+    )
 
 
 def _encode(target: Path, values: Array, extras: Chunks, depth: int = 8, kind: int = 0) -> None:

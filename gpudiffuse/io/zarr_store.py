@@ -30,7 +30,10 @@ def _images(group: Any) -> Iterator[tuple[list[Any], dict[str, Any]]]:
 
 
 def _letters(names: list[Any]) -> str:
-    return "".join({"x": "X", "y": "Y", "z": "Z", "c": "C", "channel": "C", "t": "T", "time": "T"}.get(str(n).lower(), "Q") for n in names)
+    return "".join(
+        {"x": "X", "y": "Y", "z": "Z", "c": "C", "channel": "C", "t": "T", "time": "T"}.get(str(n).lower(), "Q")
+        for n in names
+    )
 
 
 def _described(array: Any, entry: dict[str, Any], data: Array) -> Picture:
@@ -53,7 +56,9 @@ def open_file(path: Path, limits: Limits) -> Opened:
     pictures = []
     for (array, *_), entry in images:
         limits.check(array.shape, math.prod(array.shape), streams=True)
-        pictures.append(_described(array, entry, array if array.nbytes * len(images) > limits.most_loaded else array[...]))
+        pictures.append(
+            _described(array, entry, array if array.nbytes * len(images) > limits.most_loaded else array[...])
+        )
     replaced = {path / level.path for levels, _ in images for level in levels}
 
     def rewrite(target: Path, arrays: list[Array]) -> None:
@@ -84,13 +89,19 @@ def write_new(target: Path, picture: Picture) -> None:
     picture = picture._exported("*CZYX" if picture.spacing else "*")
     data, axes = picture.data, picture.axes
     edge = 128 if "Z" in axes else 1024
-    chunks = [min(n, edge if letter in "XYZ" else 4 if letter == "C" else 1) for letter, n in zip(axes, data.shape, strict=True)]
+    chunks = [
+        min(n, edge if letter in "XYZ" else 4 if letter == "C" else 1)
+        for letter, n in zip(axes, data.shape, strict=True)
+    ]
     names = [letter.lower() + (str(i) if axes.count(letter) > 1 else "") for i, letter in enumerate(axes)]
     settings = {"shape": data.shape, "dtype": data.dtype, "chunks": chunks, "dimension_names": names}
     if not picture.spacing:
         return _fill(zarr.create_array(target, **settings), data)
     unit = {short: {"unit": name} for name, short in _UNITS.items()}.get(picture.unit, {})
-    kinds = [{"type": "space", **unit} if letter in "XYZ" else {"type": "channel" if letter == "C" else "time"} for letter in axes]
+    kinds = [
+        {"type": "space", **unit} if letter in "XYZ" else {"type": "channel" if letter == "C" else "time"}
+        for letter in axes
+    ]
     scale = {"type": "scale", "scale": [picture.spacing.get(letter, 1.0) for letter in axes]}
     entry = {
         "axes": [{"name": name, **kind} for name, kind in zip(names, kinds, strict=True)],

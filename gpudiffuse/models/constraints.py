@@ -74,7 +74,9 @@ class _Growing(Constraint):
         if share := self._share(state.step):
             # M's buffer is free until the modulator runs.
             local, totals, out = state.buffer("modulator"), state.totals("indicator"), state.buffer("level")
-            state.launch_blurred("LocalMean", *self._launch_indicator(state), self.smoothing, totals, times=1.0, out=local)
+            state.launch_blurred(
+                "LocalMean", *self._launch_indicator(state), self.smoothing, totals, times=1.0, out=local
+            )
             state.launch(
                 "Grow",
                 indicator=local,

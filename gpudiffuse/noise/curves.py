@@ -107,6 +107,8 @@ def declipping_knots(sigma: float, low: float, high: float) -> tuple[Array, Arra
 
     def overhang(distance: Array) -> Array:
         t = distance / sigma
-        return sigma * (np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi) - t * np.vectorize(math.erfc)(t / math.sqrt(2)) / 2)
+        return sigma * (
+            np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi) - t * np.vectorize(math.erfc)(t / math.sqrt(2)) / 2
+        )
 
     return truth, truth + overhang(truth - low) - overhang(high - truth)

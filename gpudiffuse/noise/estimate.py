@@ -15,7 +15,7 @@ KINDS = ("auto", "gaussian", "poisson", "speckle", "impulse")
 ENOUGH_BLOCKS = 200  # to tell, unprompted, that noise is anything but white and constant
 _MOST_MEASURED_COMPONENTS = 8
 _MOST_TILT = 2.5  # white noise measures 1, and clean photographs 3 or more
-_MOST_UNEVENNESS = 1.1  # real noise measures 0.3 to 1
+_TYPICAL_UNEVENNESS, _MOST_UNEVENNESS = 0.7, 1.1  # real noise measures 0.3 to 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +84,9 @@ class NoiseEstimate:
     def __str__(self) -> str:
         def listed(values: Array) -> str:
             values = np.atleast_1d(values)
-            return f"{values.min():.3g} to {values.max():.3g}" if len(values) > 4 else "/".join(f"{v:.3g}" for v in values)
+            return (
+                f"{values.min():.3g} to {values.max():.3g}" if len(values) > 4 else "/".join(f"{v:.3g}" for v in values)
+            )
 
         facts = [f"{self.kind} noise, sigma {listed(self._sigmas)}"]
         if self.kind == "poisson":
@@ -134,7 +136,10 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
     fewest = ENOUGH_BLOCKS if kind == "auto" else 4
     if not len(noisy):
         return NoiseEstimate._white(sigmas)
-    if spectra is None or (spectra.usable.sum(axis=-1)[noisy] < np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / 100)).any():
+    if (
+        spectra is None
+        or (spectra.usable.sum(axis=-1)[noisy] < np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / 100)).any()
+    ):
         return NoiseEstimate._white(sigmas) if kind == "auto" else _from_pairs(survey, sigmas, kind)
 
     bands = {c: band_variances(spectra[c]) for c in noisy}
@@ -164,12 +169,17 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
     found = _with_components(found, survey, noisy, white)
     # If most of the image looks unlike the supposed noise, that was texture: keep to the sure minimum.
     if white:
-        # A line that rises steeply with brightness is evidence enough, however busy the image.
-        rises = all(profiles[c].power and profiles[c].variances[1] > 4 * profiles[c].variances[0] for c in noisy)
-        is_texture = kind != "gaussian" and not rises and np.median([_typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
+        is_texture = kind != "gaussian" and not _rises_steeply(found)
+        is_texture = is_texture and np.median([_typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
     else:
         is_texture = found._descriptors[0, BANDS + 1] > _MOST_UNEVENNESS
     return floor if is_texture and asked == "auto" else found
+
+
+def _rises_steeply(found: NoiseEstimate) -> bool:
+    """Variance that follows brightness on a steep line is noise, however busy the image."""
+    profiles = (profile for profile, sigma in zip(found._profiles, found._sigmas, strict=True) if sigma > 0)
+    return all(profile.power and profile.variances[1] > 4 * profile.variances[0] for profile in profiles)
 
 
 def _typical_tilt(spectra: Spectra) -> float:
@@ -202,7 +212,10 @@ def _unclipped(channel: Survey, spectra: Spectra) -> Spectra | None:
         return None
     # Clipped noise comes right up to its bound. Counts of photons leave a gap, and saturation nearly so.
     margin = 0.4 * white_sigma(spectra)
-    if np.count_nonzero((channel.blocks < channel.low + margin) | (channel.blocks > channel.high - margin)) < 1.1 * count:
+    if (
+        np.count_nonzero((channel.blocks < channel.low + margin) | (channel.blocks > channel.high - margin))
+        < 1.1 * count
+    ):
         return None
     share = clipped.mean(axis=-1)
     usable = spectra.usable & (share < 0.4)
@@ -243,17 +256,21 @@ def _with_components(found: NoiseEstimate, survey: Survey, noisy: Array, white: 
     found = replace(found, _scales=np.sqrt(variances), _basis=basis, channel_correlation=float(shared))
     if white and found.kind == "gaussian":
         return found
+    # Blocks with hardly a photon are far quieter than the rest, without the rest being texture.
+    most_uneven = _TYPICAL_UNEVENNESS if white and _rises_steeply(found) else 3
     descriptors = np.column_stack(
         [
             np.log(bands[:, :BANDS] / variances[:, None]).clip(-6, 4) / 2,
             np.log(bands[:, -2] / bands[:, -1]).clip(-3, 3) / 2,
-            [_unevenness(spectra[k]) for k in range(len(noisy))],
+            [min(_unevenness(spectra[k]), most_uneven) for k in range(len(noisy))],
             np.log(variances / variances[0]).clip(-4, 4) / 2,
             np.full(len(noisy), min(2 * np.mean(steepness), 2)),
         ]
     )
     # The mean of cos(frequency) over each band's coefficients turns a spectrum into a correlation.
-    correlation = 0.0 if white else pixel_variance(bands[0, :BANDS] * [0.92, 0.68, 0.35, 0, -0.47]) / pixel_variance(bands[0])
+    correlation = (
+        0.0 if white else pixel_variance(bands[0, :BANDS] * [0.92, 0.68, 0.35, 0, -0.47]) / pixel_variance(bands[0])
+    )
     return replace(found, _descriptors=descriptors, correlation=float(correlation))
 
 
@@ -263,7 +280,7 @@ def _unevenness(spectra: Spectra) -> float:
     if not len(energy):
         return 0.0
     quiet, typical = np.quantile(energy, [0.02, 0.25]).clip(min=1e-12)
-    return float(min(np.log(typical / quiet), 3))
+    return float(np.log(typical / quiet))
 
 
 def _from_pairs(survey: Survey, sigmas: Array, kind: str) -> NoiseEstimate:

@@ -42,7 +42,9 @@ def _sound(image: Array, context: Array, tables: Array, launcher: Launcher | Non
     xp, dtype = namespace(image), numpy_dtype(image)
     if launcher:
         known = launcher.empty(image.shape, dtype)
-        launcher.launch("FindImpulses", Grid(image.shape, dtype), source=image, context=context, known=known, tables=tables)
+        launcher.launch(
+            "FindImpulses", Grid(image.shape, dtype), source=image, context=context, known=known, tables=tables
+        )
         return known
     shape = (*image.shape[:2], *(1,) * (image.ndim - 2))
     low, high, saturated_margin, stray_margin = (xp.reshape(column, shape) for column in xp.unstack(tables, axis=-1))
@@ -50,7 +52,9 @@ def _sound(image: Array, context: Array, tables: Array, launcher: Launcher | Non
     around = xp.unstack(xp.sort(xp.stack(ring), axis=0))
     # Salt or pepper: at an end of the range, away from the median, and not part of a saturated region.
     alone = sum(cast(neighbour == image, dtype) for neighbour in ring) < 4
-    saturated = alone & ((image <= low) | (image >= high)) & (xp.abs(image - 0.5 * (around[3] + around[4])) > saturated_margin)
+    saturated = (
+        alone & ((image <= low) | (image >= high)) & (xp.abs(image - 0.5 * (around[3] + around[4])) > saturated_margin)
+    )
     # Any other value: well beyond all neighbours but one, which may be an impulse too.
     stray = xp.maximum(around[1] - image, image - around[6]) - stray_margin - 0.75 * (around[5] - around[2]) > 0
     return cast(~(saturated | stray), dtype)

@@ -65,7 +65,10 @@ class Stabiliser:
             channel = survey[0, c]
             if profile.kind != "gaussian":
                 x, z = stabilising_knots(profile, channel)
-                truth, seen = x, np.maximum.accumulate(z - stabilising_bias(profile, x, z, channel, not noise.correlation))
+                truth, seen = (
+                    x,
+                    np.maximum.accumulate(z - stabilising_bias(profile, x, z, channel, not noise.correlation)),
+                )
             else:
                 sigma, x = float(np.sqrt(profile.variances[0])), np.array([channel.low, channel.high])
                 truth, mean = declipping_knots(sigma, *x) if noise.clipped else (x, x)
@@ -77,7 +80,9 @@ class Stabiliser:
         if len(profiles) > 1:
             basis = noise._basis
             if basis is None:
-                basis = decorrelating_basis(survey.blocks / noise._sigmas[noise._sigmas > 0, None, None, None], survey.valid)[0]
+                basis = decorrelating_basis(
+                    survey.blocks / noise._sigmas[noise._sigmas > 0, None, None, None], survey.valid
+                )[0]
             mixing = (basis * (scales[0] / scales)[:, None])[None]
         return cls(Curves(x, z, middle), Curves(seen, truth, np.zeros_like(middle)), mixing)
 

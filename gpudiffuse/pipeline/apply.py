@@ -75,11 +75,17 @@ def _solved(
     plan: Plan, start: Array, valid: Array, origin: Sequence[int] | None, statistics: Statistics | None, counted: Array
 ) -> Array:
     request, spatial = plan.request, start.shape[2:]
-    window = None if origin is None else tuple(slice(first, first + n) for first, n in zip(origin, spatial, strict=True))
+    window = (
+        None if origin is None else tuple(slice(first, first + n) for first, n in zip(origin, spatial, strict=True))
+    )
     if counted is not None and valid is not None:
         counted = counted & valid
-    valid, counted = (None if plane is None else contiguous(cast(plane, request.precision)) for plane in (valid, counted))
-    domain = Domain(start, request.spacing, tuple(origin or (0,) * len(spatial)), valid, valid if counted is None else counted)
+    valid, counted = (
+        None if plane is None else contiguous(cast(plane, request.precision)) for plane in (valid, counted)
+    )
+    domain = Domain(
+        start, request.spacing, tuple(origin or (0,) * len(spatial)), valid, valid if counted is None else counted
+    )
     if statistics is None and plan.statistics is not None:
         statistics = Replayed(plan.statistics, start)
     return march(start, domain, plan.problem(window), request.engine, statistics).state.u

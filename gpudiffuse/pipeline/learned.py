@@ -45,7 +45,9 @@ def run(components: Array, descriptors: Array, request: Request, launcher: Launc
         descriptors = np.where(np.arange(descriptors.shape[1]) == _RATIO_FEATURE, 0, descriptors)
         if channels > 1:
             parts = (section(components, 1, c, c + 1) for c in range(channels))
-            return xp.concat([run(part, descriptors[c : c + 1], request, launcher) for c, part in enumerate(parts)], axis=1)
+            return xp.concat(
+                [run(part, descriptors[c : c + 1], request, launcher) for c, part in enumerate(parts)], axis=1
+            )
     if len(spatial) == 2:
         return xp.reshape(diffuse(xp.reshape(components, (-1, 1, *spatial)), descriptors, launcher), components.shape)
     axis = 2 + _stack_axis(request)
@@ -65,7 +67,9 @@ def _volumes(volumes: Array, descriptors: Array, launcher: Launcher | None) -> A
     blank = carried[:, :1, ...]
     for first in range(0, depth - 2, slab):
         n = min(slab, depth - 2 - first)
-        triples = xp.reshape(xp.stack([volumes[:, first + k : first + k + n, ...] for k in range(3)], axis=2), (-1, 3, *plane))
+        triples = xp.reshape(
+            xp.stack([volumes[:, first + k : first + k + n, ...] for k in range(3)], axis=2), (-1, 3, *plane)
+        )
         basis = np.broadcast_to(OPPONENT, (triples.shape[0], 3, 3))
         clean = mix(diffuse(mix(triples, basis, launcher), descriptors, launcher), basis.mT, launcher)
         clean = xp.reshape(clean, (count, n, 3, *plane))

@@ -111,7 +111,9 @@ def widest_halo(request: Request) -> tuple[int, ...]:
 def may_be_global(request: Request) -> bool:
     if request.method == "learned" or not request.strength:
         return False
-    return _problem(request, defaults.resolve(request.method, request.options, "grey", defaults.TYPICAL_DETAIL)).is_global
+    return _problem(
+        request, defaults.resolve(request.method, request.options, "grey", defaults.TYPICAL_DETAIL)
+    ).is_global
 
 
 def removes_impulses(request: Request) -> bool:
@@ -151,7 +153,9 @@ def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey,
     estimates: list[NoiseEstimate | None] = [None] * len(images)
     if isinstance(noise, NoiseEstimate):
         estimates = [noise] * len(images)
-    elif noise in ("poisson", "speckle") or (noise == "auto" and given is None and survey.blocks.shape[2] >= ENOUGH_BLOCKS):
+    elif noise in ("poisson", "speckle") or (
+        noise == "auto" and given is None and survey.blocks.shape[2] >= ENOUGH_BLOCKS
+    ):
         estimates = [estimate(survey[row], spectra and spectra[row], str(noise)) for row in range(len(images))]
         if given is not None:
             estimates = [found and found._at_level(level) for found, level in zip(estimates, given, strict=True)]
@@ -169,7 +173,17 @@ def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey,
     apart = np.arange(len(images)) if estimates[0] is not None else np.zeros(len(images))
     for rows in _alike(np.column_stack([apart, details, sigmas > 0])):
         part = survey if len(rows) == len(images) else survey[rows]
-        plan = Plan(request, images[rows], extent[rows], middle[rows], sigmas[rows], impulses[rows], estimates[rows[0]], None, {})
+        plan = Plan(
+            request,
+            images[rows],
+            extent[rows],
+            middle[rows],
+            sigmas[rows],
+            impulses[rows],
+            estimates[rows[0]],
+            None,
+            {},
+        )
         yield _with_method(plan, part, float(details[rows[0]])) if len(plan.channels) and request.strength else plan
 
 
@@ -180,7 +194,9 @@ def _details(spectra: Spectra | None, sigmas: Array) -> Array:
     scale = np.divide(spectra.unit, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
     spread = np.sqrt(spectra.energy(0, BANDS - 1) @ [0.5, 0.5]) * scale[..., None]
     counted = spectra.usable & (sigmas > 0)[..., None]
-    detail = np.where(counted.any(axis=(1, 2)), weighted_mean(spread, counted, axis=(1, 2)) - 1, defaults.TYPICAL_DETAIL)
+    detail = np.where(
+        counted.any(axis=(1, 2)), weighted_mean(spread, counted, axis=(1, 2)) - 1, defaults.TYPICAL_DETAIL
+    )
     return _DETAILS[np.searchsorted(np.sqrt(_DETAILS[1:] * _DETAILS[:-1]), detail)]
 
 

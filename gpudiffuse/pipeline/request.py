@@ -57,7 +57,9 @@ class Request:
         elif sigma is not None:
             raise ValueError("give sigma or a NoiseEstimate as noise, not both; strength scales an estimate")
         elif len(noise._sigmas) != layout.inner_shape[1]:
-            raise ValueError(f"noise was estimated on {len(noise._sigmas)} channels, but image has {layout.inner_shape[1]}")
+            raise ValueError(
+                f"noise was estimated on {len(noise._sigmas)} channels, but image has {layout.inner_shape[1]}"
+            )
         distances = layout.spacing(spacing)
         spacing = tuple(h / min(distances) for h in distances)
         if options:  # a wrong one is an error even if this image turns out to need no work

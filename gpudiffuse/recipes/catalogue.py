@@ -106,9 +106,13 @@ def _variable_p(g0: float, g1: float, eps: float, fidelity: Array, a_max: float 
 
 
 @_method("etvm", "adi", 8)
-def _etvm(omega: float, eps: float, fidelity: float, max_fidelity: float, a_max: float | None, smoothing: int = 2) -> Model:
+def _etvm(
+    omega: float, eps: float, fidelity: float, max_fidelity: float, a_max: float | None, smoothing: int = 2
+) -> Model:
     """Joo's enhanced TV: non-convex, scaled, with an operator-driven constraint"""
-    return Model(TV(eps, 1 - _checks.number("omega", omega, at_least=-1), a_max), None, ODOP(fidelity, max_fidelity, smoothing))
+    return Model(
+        TV(eps, 1 - _checks.number("omega", omega, at_least=-1), a_max), None, ODOP(fidelity, max_fidelity, smoothing)
+    )
 
 
 @_method("curvature", "adi", 4)

@@ -95,13 +95,17 @@ def model(name: str, values: Mapping[str, Any], strength: float) -> Model:
     arguments = {option: values[option] for option in _model_fields(name) if option in values}
     for option in ("fidelity", "max_fidelity"):
         if not isinstance(given := arguments.get(option, ""), str):
-            arguments[option] = (given if getattr(given, "ndim", 0) else _checks.number(option, given, at_least=0)) / strength
+            arguments[option] = (
+                given if getattr(given, "ndim", 0) else _checks.number(option, given, at_least=0)
+            ) / strength
     if "presmoothing" in arguments:
         arguments["presmoothing"] = _checks.number("presmoothing", arguments["presmoothing"]) * min(strength, 1) ** 0.5
     return dataclasses.replace(METHODS[name].build(**arguments), chroma=values.get("chroma", 1.0))
 
 
-def problem(name: str, values: Mapping[str, Any], time_is_given: bool, strength: float, spacing: tuple[float, ...]) -> Problem:
+def problem(
+    name: str, values: Mapping[str, Any], time_is_given: bool, strength: float, spacing: tuple[float, ...]
+) -> Problem:
     """The time to diffuse for is multiplied by `strength`."""
     method, equation = METHODS[name], model(name, values, strength)
     kind = values.get("stepper", method.stepper)
@@ -157,7 +161,13 @@ def _safe_dt(model: Model, stepper: Stepper, spacing: tuple[float, ...]) -> floa
     if isinstance(model.operator, Heat):
         diagonal = max(diagonal, model.operator._drift_stiffness(fastest(model), spacing))
     constraint = model.constraint
-    pull = 0.0 if constraint is None else _peak(constraint.value) if isinstance(constraint, Constant) else getattr(constraint, "high", 4.0)
+    pull = (
+        0.0
+        if constraint is None
+        else _peak(constraint.value)
+        if isinstance(constraint, Constant)
+        else getattr(constraint, "high", 4.0)
+    )
     margin = 0.9 if isinstance(model.operator, PeronaMalik | Charbonnier) else 0.5  # c < 1 wherever there is noise
     return margin * stepper._limit(a * diagonal + b * pull)
 
@@ -167,7 +177,10 @@ def halo(problem: Problem, spacing: tuple[float, ...]) -> tuple[int, ...]:
     model, stepper, steps = problem.model, problem.stepper, max(problem.steps, 1)
     stencil = 1 + max(part._reach() for part in (*model._parts, stepper))
     # END nears its bound only where nothing is left to smooth.
-    rate, start = min(fastest(model), 6 * max(model.chroma, 1)) if isinstance(model.modulator, END) else fastest(model), int(model.presmoothing > 0)
+    rate, start = (
+        min(fastest(model), 6 * max(model.chroma, 1)) if isinstance(model.modulator, END) else fastest(model),
+        int(model.presmoothing > 0),
+    )
     widths = []
     for h in spacing:
         # Diffusion spreads like a Gaussian, and each step's coefficients look a stencil further.

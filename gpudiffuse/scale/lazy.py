@@ -48,7 +48,9 @@ class _Chunking:
     def extent(self, block: Array, mask: Array = None, block_id: Any = None) -> Array:
         layout = self.request.layout
         with devices.working_on(devices.choose(None, block)):
-            return self._boxed(pixels_of(layout, block, mask).inspected(starts(inner(layout, self._window(block_id))))[1])
+            return self._boxed(
+                pixels_of(layout, block, mask).inspected(starts(inner(layout, self._window(block_id))))[1]
+            )
 
     def merge(self, extents: Array) -> Array:
         return self._boxed(Extent.merge(list(extents.flat)))
@@ -71,11 +73,16 @@ class _Chunking:
 
     def tile(self, plan: Array, block: Array, mask: Array = None, block_id: Any = None) -> Array:
         layout, core = self.request.layout, self._window(block_id)
-        held = [slice(max(0, s.start - d), min(n, s.stop + d)) for s, d, n in zip(core, self.depth, layout.shape, strict=True)]
+        held = [
+            slice(max(0, s.start - d), min(n, s.stop + d))
+            for s, d, n in zip(core, self.depth, layout.shape, strict=True)
+        ]
         with devices.working_on(devices.choose(None, block)):
             result = denoise_tile(plan.item(), pixels_of(layout, block, mask), inner(layout, held), inner(layout, core))
             result = layout.with_shape([part.stop - part.start for part in core]).outward(result)
-        return _masked_like(block, result, tuple(slice(c.start - h.start, c.stop - h.start) for c, h in zip(core, held, strict=True)))
+        return _masked_like(
+            block, result, tuple(slice(c.start - h.start, c.stop - h.start) for c, h in zip(core, held, strict=True))
+        )
 
 
 def _masked_like(block: Array, result: Array, core: Any) -> Array:

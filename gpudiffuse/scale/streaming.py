@@ -45,7 +45,9 @@ def tiling(shape: Sequence[int], halo: Sequence[int], most_pixels: float) -> lis
     """Cores that fit with their halos, wasting as little as they can. None is much thinner than its halo."""
 
     def held(counts: list[int]) -> int:
-        margins = (min(count - 1, 2) * width + ALIGNMENT * (count > 1) for count, width in zip(counts, halo, strict=True))
+        margins = (
+            min(count - 1, 2) * width + ALIGNMENT * (count > 1) for count, width in zip(counts, halo, strict=True)
+        )
         return math.prod(min(n, math.ceil(n / c) + m) for n, c, m in zip(shape, counts, margins, strict=True))
 
     counts = [1] * len(shape)
@@ -117,13 +119,17 @@ def _one_tile(plan: Plan, pixels: Pixels, held: Window, core: Window) -> tuple[A
     return denoise_tile(plan, pixels, held, core), plan
 
 
-def _on_cluster(client: Any, tasks: Iterable[tuple[Window, tuple[Any, ...]]], in_flight: int) -> Iterator[tuple[Window, Any]]:
+def _on_cluster(
+    client: Any, tasks: Iterable[tuple[Window, tuple[Any, ...]]], in_flight: int
+) -> Iterator[tuple[Window, Any]]:
     """Pixels travel inside their task, so the scheduler can run it again if a worker dies."""
     waiting: collections.deque[tuple[Window, Any]] = collections.deque()
     for window, (function, *arguments) in tasks:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            waiting.append((window, client.submit(functools.partial(function, *arguments), key=f"denoise-{uuid.uuid4()}")))
+            waiting.append(
+                (window, client.submit(functools.partial(function, *arguments), key=f"denoise-{uuid.uuid4()}"))
+            )
         if len(waiting) >= in_flight:
             window, future = waiting.popleft()
             yield window, future.result()
@@ -136,7 +142,9 @@ def _batches(request: Request, most: int) -> Iterator[Window]:
     for axis in reversed(layout.batch):
         lengths[axis] = max(1, min(lengths[axis], most))
         most //= layout.shape[axis]
-    pieces = ([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in zip(layout.shape, lengths, strict=True))
+    pieces = (
+        [slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in zip(layout.shape, lengths, strict=True)
+    )
     return itertools.product(*pieces)
 
 
@@ -165,7 +173,9 @@ class _TiledImage:
             yield core, padded(core, plan.halo, self.shape), pixels
 
     def tasks(self) -> Iterator[tuple[Window, tuple[Any, ...]]]:
-        extent = Extent.merge([pixels.inspected(starts(band))[1] for band, pixels in read_ahead(self._load, self.bands)])
+        extent = Extent.merge(
+            [pixels.inspected(starts(band))[1] for band, pixels in read_ahead(self._load, self.bands)]
+        )
         [plan] = make_plans(self.request, extent, lambda _, lattice: self._sample(lattice))
         if plan.is_global and is_huge(self.request):
             lattice = pilot_lattice(self.request, extent)

@@ -76,8 +76,12 @@ class Piece:
         places = cls.places_in(lattice, window)
         if places is None:
             return None
-        picked = pixels.picked([i[p] - w.start for i, p, w in zip(lattice.indices, places, window, strict=True)]).marked()
-        return cls(places, Pixels(np.array(to_host(picked.values)), None if picked.valid is None else to_host(picked.valid)))
+        picked = pixels.picked(
+            [i[p] - w.start for i, p, w in zip(lattice.indices, places, window, strict=True)]
+        ).marked()
+        return cls(
+            places, Pixels(np.array(to_host(picked.values)), None if picked.valid is None else to_host(picked.valid))
+        )
 
 
 def assembled(lattice: Lattice, pieces: Iterable[Piece | None]) -> Pixels:

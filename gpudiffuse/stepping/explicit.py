@@ -37,11 +37,20 @@ class Explicit(Stepper):
         return state.u + (state.domain.smooth(change, 1, gaussian_side(self.blur)) if self.blur else change)
 
     def _launch(self, state: CompiledState, model: Model, change: Array) -> None:
-        pull = 0.0 if model.constraint is None else model.constraint.value if type(model.constraint) is Constant else None
+        pull = (
+            0.0 if model.constraint is None else model.constraint.value if type(model.constraint) is Constant else None
+        )
         # Buffers swap in the fused step, which images that have stopped would miss.
         if model.modulator is None and isinstance(pull, float) and not self.blur and state.grid.active is None:
             out = state.image_buffer("u" if state.step % 2 else "work")
-            io = {"u": state.u, "out": out, "start": state.start, "constraint": pull, "chroma": model.chroma, "dt": self.dt}
+            io = {
+                "u": state.u,
+                "out": out,
+                "start": state.start,
+                "constraint": pull,
+                "chroma": model.chroma,
+                "dt": self.dt,
+            }
             model.operator._launch(state, change, io)
             state.u, state.constraint = out, pull
             return

@@ -38,7 +38,9 @@ class StabilityGuard:
         diagonal = sum(map(sum, state.weights.values())) if self._diagonal is None else self._diagonal
         if isinstance(state, CompiledState):
             totals, out = state.totals("stiffness"), state.buffer("stiffness")
-            state.launch_on_planes("Combine", totals, y=state.modulator, b=a * diagonal, z=state.constraint, c=b, out=out)
+            state.launch_on_planes(
+                "Combine", totals, y=state.modulator, b=a * diagonal, z=state.constraint, c=b, out=out
+            )
         else:
             stiffness = a * state.modulator * diagonal + b * state.constraint + xp.zeros_like(state.u)
             totals = state.domain.totals(stiffness, stiffness)

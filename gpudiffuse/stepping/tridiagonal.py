@@ -24,7 +24,14 @@ _NAMES = ("lower", "diag", "upper", "rhs")
 
 
 def solve_tridiagonal(
-    lower: Array, diag: Array, upper: Array, rhs: Array, axis: int = -1, algorithm: str = "auto", *, engine: str = "auto"
+    lower: Array,
+    diag: Array,
+    upper: Array,
+    rhs: Array,
+    axis: int = -1,
+    algorithm: str = "auto",
+    *,
+    engine: str = "auto",
 ) -> Array:
     """Solve lower[i] x[i-1] + diag[i] x[i] + upper[i] x[i+1] = rhs[i] on every line along an axis.
 

@@ -43,6 +43,17 @@ class Network:
             "fidelity": torch.full((1, 1, STEPS), 0.05),
         }
 
+    def load(self, weights):
+        """Undo `weights`, for a network without conditioning."""
+        self.parameters = {
+            "analysis": (weights["analysis"] / 2.0**self.level).mT @ self.basis.T,
+            "synthesis": 40 * weights["synthesis"] @ self.basis.T,
+            "pooling": weights["pooling"].mT.sqrt().contiguous(),
+            "mixing": weights["mixing"].mT.contiguous(),
+            "bias": weights["bias"][:, None].clone(),
+            "fidelity": weights["fidelity"][None, None].clone(),
+        }
+
     def add_conditioning(self, features):
         """Gains that a noise descriptor puts on each filter's energy and flux. They start at 1."""
         stages, _, filters = self.parameters["bias"].shape
@@ -87,7 +98,9 @@ class Network:
                 if removed is not None:
                     removed = _doubling(removed.shape[2]).T @ removed @ _doubling(removed.shape[3])
                     image = image - removed
-                flow = Stage.apply(functional.pad(image, (2, 2, 2, 2), mode="replicate"), *stages[step * LEVELS + level])
+                flow = Stage.apply(
+                    functional.pad(image, (2, 2, 2, 2), mode="replicate"), *stages[step * LEVELS + level]
+                )
                 removed = flow if removed is None else removed + flow
             u = torch.lerp(u, noisy, pull) - removed
         return u

@@ -4,8 +4,11 @@ The network thus learns what the estimate's descriptors mean, errors included, a
 clean picture is best left alone.
 """
 
+import io
+
 import numpy as np
 from pictures import OPPONENT, PATCH, log_uniform
+from PIL import Image
 from scipy import ndimage
 
 from gpudiffuse.noise.estimate import estimate, spectra_of
@@ -58,7 +61,9 @@ def _photons(rng, clean):
 def _speckle(rng, clean):
     clean, looks = _softened(rng, clean, 0.3).clip(0) + 10, log_uniform(rng, 1, 30)
     if rng.random() < 0.3:
-        return clean, clean * np.exp(_correlated(rng, clean.shape, rng.uniform(0.5, 1.5)) / looks**0.5 / 2 - 1 / looks / 8)
+        return clean, clean * np.exp(
+            _correlated(rng, clean.shape, rng.uniform(0.5, 1.5)) / looks**0.5 / 2 - 1 / looks / 8
+        )
     return clean, clean * rng.gamma(looks, 1 / looks, clean.shape)
 
 
@@ -78,6 +83,38 @@ def _camera(rng, clean):
     return clean, (noisy.round().clip(0, 255) if sigma < 15 else noisy)
 
 
+def _developed(rng, clean):
+    """A raw mosaic with photon noise, developed as a camera does; the truth is the same without noise."""
+    linear = (_softened(rng, clean, 0.85, most=3).clip(0) / 255) ** 2.2
+    saturation, balance = rng.uniform(1.1, 1.8), np.array([rng.uniform(1.5, 2.4), 1, rng.uniform(1.3, 2.2)])
+    to_rgb = (saturation * np.eye(3) + (1 - saturation) * np.array([0.25, 0.6, 0.15])) * balance
+    y, x = np.indices(linear.shape[1:]) % 2
+    sites = np.array([y + x == 0, y + x == 1, y + x == 2])
+    raw = (np.tensordot(np.linalg.inv(to_rgb), linear, 1) * sites).sum(axis=0).clip(0)
+    gain = log_uniform(rng, 1e-4, 4e-3)
+    noise = np.sqrt(gain * raw + (gain * rng.uniform(0.5, 3)) ** 2) * rng.standard_normal(raw.shape)
+    luma_blur, chroma_blur, sharpening = rng.uniform(0.2, 0.9), log_uniform(rng, 0.6, 3.5), rng.uniform(0, 1)
+
+    def spread(values, site):
+        return ndimage.gaussian_filter(values * site, 0.6) / ndimage.gaussian_filter(1.0 * site, 0.6)
+
+    def develop(mosaic):
+        mosaic = mosaic * np.tensordot(balance, sites, 1)
+        green = spread(mosaic, sites[1])
+        planes = np.array([green + spread(mosaic - green, site) for site in sites]) / balance[:, None, None]
+        toned = 255 * ((np.tensordot(to_rgb, planes, 1).clip(0, 1) + 0.003) ** (1 / 2.2) - 0.07) / 0.932
+        luma = np.tensordot([0.3, 0.59, 0.11], toned, 1)
+        chroma = ndimage.gaussian_filter(toned - luma, (0, chroma_blur, chroma_blur))
+        luma = ndimage.gaussian_filter(luma, luma_blur)
+        return (luma + sharpening * (luma - ndimage.gaussian_filter(luma, 1.2)) + chroma).clip(0, 255)
+
+    noisy = Image.fromarray(develop(raw + noise).round().astype(np.uint8).transpose(1, 2, 0))
+    if rng.random() < 0.7:
+        noisy.save(file := io.BytesIO(), "JPEG", quality=int(rng.integers(88, 100)), subsampling=int(rng.integers(3)))
+        noisy = Image.open(file)
+    return develop(raw), np.asarray(noisy).transpose(2, 0, 1)
+
+
 def _nearly_clean(rng, clean):
     return clean, (clean + log_uniform(rng, 0.5, 2) * _correlated(rng, clean.shape, rng.uniform(0.3, 0.9))).round()
 
@@ -85,8 +122,10 @@ def _nearly_clean(rng, clean):
 def _example(pictures):
     """(target, input, descriptors) in the network's units; None if the noise is taken as white and constant."""
     rng = pictures.rng
-    chances = [0.38, 0.08, 0.46, 0.08] if pictures.channels == 1 else [0.2, 0.04, 0.66, 0.1]
-    clean, noisy = rng.choice([_photons, _speckle, _camera, _nearly_clean], p=chances)(rng, pictures.crop(SIZE))
+    chances = [0.38, 0.08, 0.46, 0, 0.08] if pictures.channels == 1 else [0.17, 0.04, 0.27, 0.45, 0.07]
+    clean, noisy = rng.choice([_photons, _speckle, _camera, _developed, _nearly_clean], p=chances)(
+        rng, pictures.crop(SIZE)
+    )
     noisy = noisy[None].astype(np.float32)
     extent = Extent.of(noisy)
     lattice = Lattice.for_noise(extent.box[0], len(clean))
@@ -100,7 +139,9 @@ def _example(pictures):
     # The target is what the way back would turn into the clean picture.
     target = [np.interp(plane, back.y[0, c], back.x[0, c]) for c, plane in enumerate(clean)]
     given = [np.interp(plane, there.x[0, c], there.y[0, c]) for c, plane in enumerate(noisy[0])]
-    return *(np.tensordot(mixing, planes, 1).astype(np.float32) for planes in (target, given)), noise._descriptors.ravel()
+    return *(
+        np.tensordot(mixing, planes, 1).astype(np.float32) for planes in (target, given)
+    ), noise._descriptors.ravel()
 
 
 def real_batches(pictures, count):

@@ -11,7 +11,9 @@ class Soap:
     def __init__(self, parameters):
         self.steps = 0
         self.slots = [
-            SimpleNamespace(value=p.requires_grad_(), mean=torch.zeros_like(p), square=torch.zeros_like(p), rows=0, columns=0)
+            SimpleNamespace(
+                value=p.requires_grad_(), mean=torch.zeros_like(p), square=torch.zeros_like(p), rows=0, columns=0
+            )
             for p in parameters
         ]
 

@@ -2,7 +2,8 @@
 
     python scripts/training/train.py grey         # then grey-real, which starts from it
     python scripts/training/train.py colour       # then colour-real
-    python scripts/training/train.py pack         # writes gpudiffuse/models/weights.npz
+
+Each run replaces its own network in gpudiffuse/models/weights.npz.
 """
 
 import argparse
@@ -14,17 +15,31 @@ from network import Network
 from pictures import Pictures, white_batches
 from soap import Soap
 
+from gpudiffuse.io.atomic import atomic
+
 FORMAT_VERSION = 1
 # channels, iterations, patches in a batch, peak learning rate
 RECIPES = {
     "grey": (1, 18000, 6, 0.01),
     "colour": (3, 10000, 4, 0.008),
     "grey-real": (1, 10000, 6, 0.006),
-    "colour-real": (3, 8000, 4, 0.006),
+    "colour-real": (3, 9000, 4, 0.006),
 }
 
 
-def train(name, folder):
+def stored(path):
+    with np.load(path) as archive:
+        return dict(archive)
+
+
+def store(path, name, network):
+    arrays = (stored(path) if path.exists() else {}) | {"version": np.array(FORMAT_VERSION)}
+    arrays |= {f"{name}/{key}": value.detach().half().numpy() for key, value in network.weights().items()}
+    with atomic(path, overwrite=True) as draft:
+        np.savez_compressed(draft, **arrays)
+
+
+def train(name, path):
     channels, iterations, count, peak_rate = RECIPES[name]
     torch.manual_seed(0)
     network, pictures = Network(channels), Pictures(channels, np.random.default_rng(0))
@@ -32,7 +47,8 @@ def train(name, folder):
     if name.endswith("-real"):
         from sensors import real_batches
 
-        network.parameters = torch.load(folder / f"{name.removesuffix('-real')}.pt")
+        arrays, base = stored(path), name.removesuffix("-real")
+        network.load({key: torch.from_numpy(arrays[f"{base}/{key}"]).float() for key in network.parameters})
         batches, floor = real_batches(pictures, count), 0.02
         network.add_conditioning(next(batches)[2].shape[1])
     optimiser, running = Soap(network.parameters.values()), 0.0
@@ -47,27 +63,14 @@ def train(name, folder):
         if iteration % 500 == 0:
             print(f"{name} {iteration}/{iterations}: loss {running:.4f}", flush=True)
             running = 0.0
-            torch.save(network.parameters, folder / f"{name}.pt")
-
-
-def pack(folder):
-    arrays = {"version": np.array(FORMAT_VERSION)}
-    for name, (channels, *_) in RECIPES.items():
-        network = Network(channels)
-        network.parameters = torch.load(folder / f"{name}.pt")
-        arrays |= {f"{name}/{key}": value.detach().half().numpy() for key, value in network.weights().items()}
-    np.savez_compressed(Path(__file__).parents[2] / "gpudiffuse" / "models" / "weights.npz", **arrays)
+            store(path, name, network)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=[*RECIPES, "pack"])
-    parser.add_argument("--checkpoints", type=Path, default=Path("build/checkpoints"))
+    parser.add_argument("network", choices=RECIPES)
+    parser.add_argument("--weights", type=Path, default=Path(__file__).parents[2] / "gpudiffuse/models/weights.npz")
     arguments = parser.parse_args()
-    arguments.checkpoints.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    if arguments.task == "pack":
-        pack(arguments.checkpoints)
-    else:
-        train(arguments.task, arguments.checkpoints)
+    train(arguments.network, arguments.weights)

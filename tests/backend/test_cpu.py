@@ -116,11 +116,14 @@ def test_the_thread_count_can_come_from_the_environment(monkeypatch):
 
 def test_importing_loads_nothing_heavy():
     loaded = python("import sys, gpudiffuse; print(*sys.modules)").stdout.split()
-    assert not {"cupy", "dask", "matplotlib", "PIL", "tifffile", "imagecodecs", "nibabel", "zarr", "scipy"} & set(loaded)
+    assert not {"cupy", "dask", "matplotlib", "PIL", "tifffile", "imagecodecs", "nibabel", "zarr", "scipy"} & set(
+        loaded
+    )
 
 
 @pytest.mark.parametrize(
-    ("error", "advice"), [(ImportError(), "extra cuda12 or cuda13"), (RuntimeError("driver is too old"), "driver is too old.*nvidia-smi")]
+    ("error", "advice"),
+    [(ImportError(), "extra cuda12 or cuda13"), (RuntimeError("driver is too old"), "driver is too old.*nvidia-smi")],
 )
 def test_a_missing_gpu_raises_if_asked_for_and_is_passed_over_otherwise(monkeypatch, error, advice):
     def fail(index):

@@ -99,7 +99,21 @@ def test_the_commands_use_a_gpu_that_works(emulator, tmp_path, capsys):
 
     devices.working_gpu.cache_clear()
     np.save(tmp_path / "in.npy", IMAGE)
-    assert main(["denoise", str(tmp_path / "in.npy"), "-o", str(tmp_path / "out.npy"), "--method", "end-ccad", "--memory", "400K"]) == 0
+    assert (
+        main(
+            [
+                "denoise",
+                str(tmp_path / "in.npy"),
+                "-o",
+                str(tmp_path / "out.npy"),
+                "--method",
+                "end-ccad",
+                "--memory",
+                "400K",
+            ]
+        )
+        == 0
+    )
     assert any("AdiSweep" in name for name, *_ in emulator.launches)
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), gd.denoise(IMAGE, "end-ccad"), atol=0.003)
     assert main(["selftest"]) == 0
@@ -155,8 +169,13 @@ SOLVER = emulation.expressions([False], ["Tridiagonal"])
 )
 def test_the_emulator_notices_a_fault(monkeypatch, rng, sound, broken):
     assert cuda.source().count(sound) == 1
-    emulation.Emulator(emulation.build(cuda.source().replace(sound, broken), SOLVER, ("-O0",)), SOLVER).install(monkeypatch)
-    parts = [part.astype(np.float32) for part in (-np.ones((3, 99)), 2.5 + rng.random((3, 99)), -np.ones((3, 99)), rng.random((3, 99)))]
+    emulation.Emulator(emulation.build(cuda.source().replace(sound, broken), SOLVER, ("-O0",)), SOLVER).install(
+        monkeypatch
+    )
+    parts = [
+        part.astype(np.float32)
+        for part in (-np.ones((3, 99)), 2.5 + rng.random((3, 99)), -np.ones((3, 99)), rng.random((3, 99)))
+    ]
     assert not np.allclose(to_host(gd.solve_tridiagonal(*map(on_gpu, parts))), gd.solve_tridiagonal(*parts), atol=1e-3)
 
 
@@ -176,7 +195,10 @@ print(len({name for name, *_ in emulator.launches}))
 
 
 def test_address_and_undefined_behaviour_sanitizers(request):
-    preload = [subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip() for name in ("libasan.so", "libstdc++.so")]
+    preload = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
     if not all(map(os.path.isabs, preload)):
         pytest.skip("g++ has no sanitizer runtime")
     library = emulation.build(cuda.source(), emulation.expressions([False]), emulation.SANITIZE)

@@ -26,7 +26,11 @@ def compiler():
 
 def launch_shape(kernel, shape, double):
     grid = Grid(shape, np.dtype(np.float64 if double else np.float32))
-    return [cuda.line_shape(grid, axis) for axis in (1, 2)] if loops()[kernel] == "lines" else [cuda.pixel_shape(kernel, grid)]
+    return (
+        [cuda.line_shape(grid, axis) for axis in (1, 2)]
+        if loops()[kernel] == "lines"
+        else [cuda.pixel_shape(kernel, grid)]
+    )
 
 
 @pytest.mark.parametrize("arch", ["75", "80", "90", "120"])
@@ -36,14 +40,19 @@ def test_compiles_within_each_cards_limits(compiler, monkeypatch, arch):
     sizes = ""
     for kernel in loops():
         for double in (False, True):
-            threads |= {cuda.expression(kernel, double, ndim): launch_shape(kernel, (1, 1, 64, 64), double)[0].threads for ndim in (2, 3)}
+            threads |= {
+                cuda.expression(kernel, double, ndim): launch_shape(kernel, (1, 1, 64, 64), double)[0].threads
+                for ndim in (2, 3)
+            }
     for name in (*loops(), "Grid", "Launch"):
         for double, real in enumerate(("float", "double")):
             size = len(bytes(structure(name, bool(double))()))
             assert 3 * size < PARAMETER_BYTES
             sizes += f'static_assert(sizeof(gd::{name}<{real}>) == {size}, "Python packs {name} differently");\n'
     log, options = io.StringIO(), (*cuda.OPTIONS, "-ftz=true", "--ptxas-options=-v")
-    _, mangled = compiler.compile_using_nvrtc(cuda.source() + sizes, options, arch, name_expressions=list(threads), log_stream=log)
+    _, mangled = compiler.compile_using_nvrtc(
+        cuda.source() + sizes, options, arch, name_expressions=list(threads), log_stream=log
+    )
     reports = {part.partition("'")[0]: part for part in log.getvalue().split("Compiling entry function '")[1:]}
     assert "warning" not in log.getvalue()
     for name, count in threads.items():
@@ -55,7 +64,11 @@ def test_compiles_within_each_cards_limits(compiler, monkeypatch, arch):
             assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in report, name
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 65536, 65536), (10**6, 3, 32, 32), (1, 1, 2048, 2048, 2048), (1, 1, 1, 2**30), (1, 1, 2**30, 1)], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 1, 65536, 65536), (10**6, 3, 32, 32), (1, 1, 2048, 2048, 2048), (1, 1, 1, 2**30), (1, 1, 2**30, 1)],
+    ids=str,
+)
 def test_grids_fit(shape):
     for kernel in loops():
         assert all(0 < shape[0] * launch.blocks < 2**31 for launch in launch_shape(kernel, shape, double=True))

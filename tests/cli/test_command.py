@@ -31,7 +31,11 @@ def make(*names):
 
 
 def tree(folder="."):
-    return sorted(os.path.relpath(os.path.join(top, name), folder) for top, folders, names in os.walk(folder) for name in names or [""] * (not folders))
+    return sorted(
+        os.path.relpath(os.path.join(top, name), folder)
+        for top, folders, names in os.walk(folder)
+        for name in names or [""] * (not folders)
+    )
 
 
 def test_one_file(capsys):
@@ -45,7 +49,22 @@ def test_one_file(capsys):
 
 def test_flags_reach_denoise():
     np.save("stack.npy", stack := np.stack([IMAGE, IMAGE[::-1]]))
-    flags = ["--axes", "TYX", "--method", "ccad", "--sigma", "9", "--strength", "1.5", "--option", "q=.5", "--spacing", "1,2", "--nodata", "0"]
+    flags = [
+        "--axes",
+        "TYX",
+        "--method",
+        "ccad",
+        "--sigma",
+        "9",
+        "--strength",
+        "1.5",
+        "--option",
+        "q=.5",
+        "--spacing",
+        "1,2",
+        "--nodata",
+        "0",
+    ]
     assert main(["denoise", "stack.npy", "-o", "out.npy", "--device", "cpu", *flags]) == 0
     expected = gd.denoise(stack, "ccad", sigma=9, strength=1.5, q=0.5, spacing=(1, 2), batch_axis=0, mask=stack != 0)
     assert np.array_equal(np.load("out.npy"), expected)
@@ -132,7 +151,9 @@ def test_compare_methods_and_info(capsys):
     gd.io.write("b.tif", other := IMAGE // 2 * 2)
     assert main(["compare", "a.png", "b.tif", "--json"]) == 0
     scores = json.loads(capsys.readouterr().out)
-    assert (scores["psnr"], scores["ssim"]) == pytest.approx((gd.metrics.psnr(IMAGE, other), gd.metrics.ssim(IMAGE, other)))
+    assert (scores["psnr"], scores["ssim"]) == pytest.approx(
+        (gd.metrics.psnr(IMAGE, other), gd.metrics.ssim(IMAGE, other))
+    )
     assert main(["methods"]) == main(["info"]) == main(["selftest"]) == 0
     out = capsys.readouterr().out
     assert all(word in out for word in (*gd.methods(), "compiled CPU engine", "CUDA"))
@@ -154,7 +175,9 @@ def test_a_rerun_after_kill_9_skips_what_is_done(tmp_path):
     assert sorted(path.name for path in (tmp_path / "out").glob("*.png")) == ["0.png", "1.png"]
     assert len(tree("out")) == 3
     assert main(["denoise", "in", "-o", "out", "--report", "log"]) == 0
-    assert [json.loads(line)["status"] for line in (tmp_path / "log").read_text().splitlines()] == ["skipped"] * 2 + ["ok"] * 2
+    assert [json.loads(line)["status"] for line in (tmp_path / "log").read_text().splitlines()] == ["skipped"] * 2 + [
+        "ok"
+    ] * 2
     assert tree("out") == tree("in")
 
 
@@ -195,12 +218,22 @@ def test_lying_headers_are_refused_under_a_memory_cap(tmp_path):
     cap = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31)); "
     done = python(cap + COMMAND, "denoise", "in", "-o", "out", "--max-pixels", 1000, "--device", "cpu", check=False)
     lines = done.stderr.splitlines()
-    assert [("cannot hold" in line, "over the limit" in line) for line in lines] == [(True, False)] * 5 + [(False, True), (True, False)], lines
+    assert [("cannot hold" in line, "over the limit" in line) for line in lines] == [(True, False)] * 5 + [
+        (False, True),
+        (True, False),
+    ], lines
     assert done.returncode == 1
 
 
 @on_linux
-@pytest.mark.parametrize(("shape", "layout"), [((6000, 6000), {}), ((6000, 6000), {"compression": "zlib"}), ((140, 500, 500), {"imagej": True, "metadata": {"axes": "ZYX"}})])
+@pytest.mark.parametrize(
+    ("shape", "layout"),
+    [
+        ((6000, 6000), {}),
+        ((6000, 6000), {"compression": "zlib"}),
+        ((140, 500, 500), {"imagej": True, "metadata": {"axes": "ZYX"}}),
+    ],
+)
 def test_memory_is_bounded(rng, shape, layout):
     tifffile.imwrite("big.tif", np.resize(rng.integers(900, 1100, 999_983, np.uint16), shape), **layout)
     measured = (
@@ -208,6 +241,8 @@ def test_memory_is_bounded(rng, shape, layout):
         "def peak(): return int(re.search(r'VmHWM:\\s+(\\d+)', open('/proc/self/status').read())[1]) / 1024\n"
         "before = peak(); assert main() == 0; print(peak() - before)"
     )
-    done = python(measured, "denoise", "big.tif", "-o", "out.tif", "--method", "heat", "--memory", "64M", "--device", "cpu", "-q")
+    done = python(
+        measured, "denoise", "big.tif", "-o", "out.tif", "--method", "heat", "--memory", "64M", "--device", "cpu", "-q"
+    )
     assert float(done.stdout) < 1.3 * 64
     assert tifffile.imread("out.tif")[::7].std() < 30

@@ -32,7 +32,9 @@ SANITIZE = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "--para
 
 def expressions(precisions=(False, True), kernels=None):
     names = ["finish", *(kernels or loops())]
-    return tuple(sorted({cuda.expression(name, double, ndim) for name in names for double in precisions for ndim in (2, 3)}))
+    return tuple(
+        sorted({cuda.expression(name, double, ndim) for name in names for double in precisions for ndim in (2, 3)})
+    )
 
 
 @functools.cache
@@ -73,7 +75,9 @@ class Emulator:
     def install(self, monkeypatch):
         def device_of(array):
             device = getattr(array, "device", None)
-            return Device(DEVICES.index(device), self) if isinstance(device, strict.Device) and device in DEVICES else None
+            return (
+                Device(DEVICES.index(device), self) if isinstance(device, strict.Device) and device in DEVICES else None
+            )
 
         def open_device(index):
             if (index or 0) >= len(DEVICES):
@@ -126,7 +130,11 @@ class Device:
         assert 0 < threads <= 1024
         emulator.launches.append((expression, blocks, threads))
         first = max(0, blocks - (emulator.only_last_blocks or blocks))
-        request = Request(first, blocks, threads, ORDERS.index(emulator.order), len(contents), contents, tuple(map(len, contents)))
+        request = Request(
+            first, blocks, threads, ORDERS.index(emulator.order), len(contents), contents, tuple(map(len, contents))
+        )
         status = emulator.library.run(emulator.names.index(expression), ctypes.byref(request))
         if status:
-            raise RuntimeError(f"{expression}: {['', 'wrong argument widths', 'threads disagree on a barrier'][status]}")
+            raise RuntimeError(
+                f"{expression}: {['', 'wrong argument widths', 'threads disagree on a barrier'][status]}"
+            )

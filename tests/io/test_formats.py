@@ -43,7 +43,9 @@ def by_gdal(path):
         with rasterio.open(name) as page:
             tags = {key: value.replace(path.name, "") for key, value in page.tags().items()}
             colours = page.colormap(1) if page.colorinterp[0].name == "palette" else None
-            pages.append((page.read(), page.dtypes, page.colorinterp, colours, page.crs, page.transform, page.nodata, tags))
+            pages.append(
+                (page.read(), page.dtypes, page.colorinterp, colours, page.crs, page.transform, page.nodata, tags)
+            )
     return pages
 
 
@@ -87,7 +89,9 @@ def test_16_bit_rgb_png(tmp_path, rng):
 def test_orientation_is_applied_once(tmp_path, orientation, suffix):
     exif = Image.Exif()
     exif[274], exif[271] = orientation, "Maker"
-    Image.fromarray(photograph(70, 90).astype(np.uint8)).convert("RGB").save(source := tmp_path / "turned.jpg", exif=exif, icc_profile=PROFILE, dpi=(300, 300))
+    Image.fromarray(photograph(70, 90).astype(np.uint8)).convert("RGB").save(
+        source := tmp_path / "turned.jpg", exif=exif, icc_profile=PROFILE, dpi=(300, 300)
+    )
     with Image.open(source) as before, Image.open(denoised(source, suffix, sigma=1)) as after:
         assert rms(np.asarray(ImageOps.exif_transpose(after), float) - ImageOps.exif_transpose(before)) < 6
         assert after.info["icc_profile"] == PROFILE
@@ -101,21 +105,28 @@ def test_a_tiled_geotiff_with_overviews(tmp_path, memory):
     values[:, :10] = -9999
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6), "nodata": -9999}
     layout = {"tiled": True, "blockxsize": 32, "blockysize": 32, "compress": "deflate", "predictor": 2}
-    with rasterio.open(source := tmp_path / "geo.tif", "w", "GTiff", 90, 70, 3, dtype="int16", **place, **layout) as file:
+    with rasterio.open(
+        source := tmp_path / "geo.tif", "w", "GTiff", 90, 70, 3, dtype="int16", **place, **layout
+    ) as file:
         file.write(values)
         file.update_tags(SENSOR="test")
         file.build_overviews([2])
     with rasterio.open(denoised(source, memory=memory)) as file:
         assert file.profile.items() >= {**place, "tiled": True, "blockxsize": 32, "compress": "deflate"}.items()
         assert file.tags()["SENSOR"] == "test"
-        np.testing.assert_allclose(result := file.read(), gd.denoise(values, "heat", channel_axis=0, mask=values != -9999), atol=1)
+        np.testing.assert_allclose(
+            result := file.read(), gd.denoise(values, "heat", channel_axis=0, mask=values != -9999), atol=1
+        )
         assert file.overviews(1) == [2]
         assert np.array_equal(file.read(out_shape=(3, 35, 45)), result[:, 1::2, 1::2])
 
 
 def test_gdals_mask_is_a_mask(tmp_path):
     valid = np.indices(GREY.shape)[1] > 30
-    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(source := tmp_path / "masked.tif", "w", "GTiff", 90, 70, 1, dtype="uint8") as file:
+    with (
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+        rasterio.open(source := tmp_path / "masked.tif", "w", "GTiff", 90, 70, 1, dtype="uint8") as file,
+    ):
         file.write(GREY, 1)
         file.write_mask(valid)
     with rasterio.open(denoised(source)) as file:
@@ -163,7 +174,13 @@ def test_hyperstacks(tmp_path, dialect, memory):
         "imagej": {"spacing": 1.5, "unit": "um", "Info": "notes", "Labels": [f"slice {i}" for i in range(24)]},
         "ome": {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 1500, "PhysicalSizeZUnit": "nm"},
     }[dialect]
-    tifffile.imwrite(source := tmp_path / "stack.tif", values, resolution=(2, 2), metadata={"axes": "TZCYX", **metadata}, **{dialect: True})
+    tifffile.imwrite(
+        source := tmp_path / "stack.tif",
+        values,
+        resolution=(2, 2),
+        metadata={"axes": "TZCYX", **metadata},
+        **{dialect: True},
+    )
     with tifffile.TiffFile(source) as before, tifffile.TiffFile(denoised(source, memory=memory)) as after:
         assert (after.imagej_metadata, after.ome_metadata) == (before.imagej_metadata, before.ome_metadata)
         assert (after.series[0].axes, after.pages[0].resolution) == ("TZCYX", (2, 2))
@@ -197,17 +214,25 @@ def test_exif_in_a_tiff(tmp_path):
     exif[34665], exif[34853] = {36867: "2020:01:02 03:04:05"}, {1: "N"}
     Image.fromarray(RGB).save(source := tmp_path / "shot.tif", exif=exif.tobytes())
     with Image.open(denoised(source)) as image:
-        assert (image.getexif().get_ifd(34665)[36867], image.getexif().get_ifd(34853)[1]) == ("2020:01:02 03:04:05", "N")
+        assert (image.getexif().get_ifd(34665)[36867], image.getexif().get_ifd(34853)[1]) == (
+            "2020:01:02 03:04:05",
+            "N",
+        )
 
 
 def test_nifti_keeps_its_affine_and_scaling(tmp_path):
-    values, affine = noisy(shapes((12, 14, 9, 2))).astype(np.int16), np.array([[0, 2, 0, 5], [-2, 0, 0, 6], [0, 0, 4, 7], [0, 0, 0, 1.0]])
+    values, affine = (
+        noisy(shapes((12, 14, 9, 2))).astype(np.int16),
+        np.array([[0, 2, 0, 5], [-2, 0, 0, 6], [0, 0, 4, 7], [0, 0, 0, 1.0]]),
+    )
     image = nibabel.Nifti1Image(values, affine)
     image.header.set_slope_inter(0.5, 10)
     image.to_filename(source := tmp_path / "head.nii.gz")
     result = nibabel.load(denoised(source, sigma=7.5, method="ccad"))
     assert np.array_equal(result.affine, affine)
-    assert np.array_equal(result.get_fdata(), gd.denoise(values, "ccad", sigma=15, batch_axis=3, spacing=(2, 2, 4)) * 0.5 + 10)
+    assert np.array_equal(
+        result.get_fdata(), gd.denoise(values, "ccad", sigma=15, batch_axis=3, spacing=(2, 2, 4)) * 0.5 + 10
+    )
 
 
 @in_memory_and_streamed
@@ -215,9 +240,15 @@ def test_nifti_keeps_its_affine_and_scaling(tmp_path):
 def test_ome_zarr(tmp_path, version, memory):
     values = noisy(shapes((2, 6, 20, 24))).astype(np.uint16)
     axes = [{"name": "c", "type": "channel"}, *({"name": name, "type": "space"} for name in "zyx")]
-    levels = [{"path": str(k), "coordinateTransformations": [{"type": "scale", "scale": [1, 3, 2**k, 2**k]}]} for k in (0, 1)]
+    levels = [
+        {"path": str(k), "coordinateTransformations": [{"type": "scale", "scale": [1, 3, 2**k, 2**k]}]} for k in (0, 1)
+    ]
     attributes = {"multiscales": [{"axes": axes, "datasets": levels}]}
-    group = zarr.create_group(source := tmp_path / "cells.zarr", zarr_format=version, attributes=attributes if version == 2 else {"ome": attributes})
+    group = zarr.create_group(
+        source := tmp_path / "cells.zarr",
+        zarr_format=version,
+        attributes=attributes if version == 2 else {"ome": attributes},
+    )
     group.create_array("0", data=values, chunks=(1, 2, 16, 16))
     group.create_array("1", data=values[..., ::2, ::2])
     group.create_group("labels").create_array("nuclei", data=values // 100)
@@ -231,7 +262,9 @@ def test_ome_zarr(tmp_path, version, memory):
 @pytest.mark.parametrize("suffix", [".tif", ".nii", ".zarr"])
 def test_a_volume_keeps_its_axes_and_voxels_in_another_format(tmp_path, suffix):
     values = shapes((5, 7, 11)).astype(np.uint16)
-    write(path := tmp_path / f"volume{suffix}", values, like=gd.io.Picture(values, "ZYX", {"Z": 3, "Y": 2, "X": 1}, "µm"))
+    write(
+        path := tmp_path / f"volume{suffix}", values, like=gd.io.Picture(values, "ZYX", {"Z": 3, "Y": 2, "X": 1}, "µm")
+    )
     picture = read(path)
     assert (picture.spacing, picture.unit) == ({"Z": 3, "Y": 2, "X": 1}, "µm")
     assert np.array_equal(picture.data.transpose([picture.axes.index(letter) for letter in "ZYX"]), values)

@@ -46,7 +46,9 @@ def test_joo_table_1():
 @pytest.mark.parametrize("p", [0.5, 1.0, 1.6])
 def test_tv_descends_the_gradient_of_its_functional(p):
     signal, nudges = IMAGE[0], 1e-6 * np.eye(IMAGE.shape[1])
-    slope = [(gd.tv_energy(np.diff(signal + n), p, 0.1) - gd.tv_energy(np.diff(signal - n), p, 0.1)) / 2e-6 for n in nudges]
+    slope = [
+        (gd.tv_energy(np.diff(signal + n), p, 0.1) - gd.tv_energy(np.diff(signal - n), p, 0.1)) / 2e-6 for n in nudges
+    ]
     np.testing.assert_allclose(rate(gd.TV(0.1, p), signal), -np.array(slope) / p, atol=1e-6)
 
 
@@ -71,7 +73,9 @@ def test_perona_malik_is_medpys(place, diffusivity, option):
 
 
 def test_a_users_diffusivity_is_given_the_scaled_gradient():
-    np.testing.assert_allclose(rate(gd.PeronaMalik(0.1, lambda s: 1 / (1 + s**2))), rate(gd.PeronaMalik(0.1)), atol=1e-9)
+    np.testing.assert_allclose(
+        rate(gd.PeronaMalik(0.1, lambda s: 1 / (1 + s**2))), rate(gd.PeronaMalik(0.1)), atol=1e-9
+    )
 
 
 def test_divergence_forms_with_per_pixel_weights(rng):
@@ -90,7 +94,16 @@ def test_directed_diffusion_ends_at_a_multiple_of_its_guide(rng):
 
 @pytest.mark.parametrize("stepper", [gd.Explicit(0.01), ADI, gd.AOS(5.0)], ids=repr)
 @pytest.mark.parametrize(
-    "operator", [gd.TV(), gd.TV(0.2, 0.5), gd.VariableP(), gd.PeronaMalik(0.1, gradient="full"), gd.Charbonnier(0.1, IMAGE), gd.Heat(IMAGE), gd.Directed()]
+    "operator",
+    [
+        gd.TV(),
+        gd.TV(0.2, 0.5),
+        gd.VariableP(),
+        gd.PeronaMalik(0.1, gradient="full"),
+        gd.Charbonnier(0.1, IMAGE),
+        gd.Heat(IMAGE),
+        gd.Directed(),
+    ],
 )
 def test_divergence_forms_keep_the_mean(operator, stepper):
     assert gd.solve(IMAGE, gd.Model(operator), stepper, steps=5).image.mean() == pytest.approx(IMAGE.mean(), abs=1e-13)
@@ -118,7 +131,9 @@ def test_modulators():
 
 def grown(low, high, shares, indicator):
     """R on the step after the last of `shares`, which are keyed by the iterate that they look at."""
-    return lambda frames: low + sum(share * (high - low) * (g := indicator(frames[n])) / g.max() for n, share in shares.items())
+    return lambda frames: (
+        low + sum(share * (high - low) * (g := indicator(frames[n])) / g.max() for n, share in shares.items())
+    )
 
 
 def excess(e):
@@ -135,10 +150,18 @@ def sobel(u):
         (gd.TFR(0.5, 5), 7, grown(0.5, 5, {1: 0.4, 2: 0.3, 3: 0.2, 4: 0.1}, lambda u: excess(IMAGE - u))),
         (gd.ODOP(0.3, 3), 8, grown(0.3, 3, {2: 0.5, 4: 0.3, 6: 0.2}, sobel)),
         (gd.ResidualAdaptive(0.4, 4, first_step=True), 1, grown(0.4, 4, {0: 0.5}, lambda u: excess(laplacian(u)))),
-        (gd.GradientWeighted(gd.Constant(2.0), 1.5, 0.1), 2, lambda u: 2 * (np.hypot(*central(u[1])) ** 2 + 0.01) ** 0.75),
+        (
+            gd.GradientWeighted(gd.Constant(2.0), 1.5, 0.1),
+            2,
+            lambda u: 2 * (np.hypot(*central(u[1])) ** 2 + 0.01) ** 0.75,
+        ),
         (gd.NoiseMatched(0.1), 2, lambda u: -np.mean((IMAGE - u[1]) * laplacian(u[1])) / 0.01),
         (gd.LocalResidual(0.1, 1), 2, lambda u: mean3(abs(IMAGE - u[1])) / 0.01),
-        (gd.LocalResidual(0.1, 1, curvature=True), 2, lambda u: mean3(abs(IMAGE - u[1])) * mean3(abs(laplacian(u[1]))) / 0.01),
+        (
+            gd.LocalResidual(0.1, 1, curvature=True),
+            2,
+            lambda u: mean3(abs(IMAGE - u[1])) * mean3(abs(laplacian(u[1]))) / 0.01,
+        ),
     ],
 )
 def test_constraints(constraint, steps, printed):

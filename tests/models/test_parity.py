@@ -13,7 +13,10 @@ def cases(plane):
         "end-ccad": (Model(gd.CCAD(), gd.END(0.9, 2), gd.ResidualAdaptive(0.4, 4, 3, first_step=True)), ADI),
         "speckle-aos": (Model(gd.CCAD(1.0), gd.END(0.8, noise="speckle"), gd.GradientWeighted(gd.TFR())), gd.AOS(2.0)),
         "etvm": (Model(gd.TV(0.05, 0.5, 2.0), None, gd.ODOP()), ADI),
-        "local": (Model(gd.VariableP(), gd.InverseCurvature(), gd.LocalResidual(0.3, 9, curvature=True)), gd.ThetaADI(0.2)),
+        "local": (
+            Model(gd.VariableP(), gd.InverseCurvature(), gd.LocalResidual(0.3, 9, curvature=True)),
+            gd.ThetaADI(0.2),
+        ),
         "matched": (Model(gd.TV(), gd.Speckle(), gd.NoiseMatched(0.3)), ADI),
         "nsad": (Model(gd.PeronaMalik(0.3, "tukey", "full"), gd.NSAD(), gd.Constant(plane)), gd.Explicit(0.02)),
         "fused": (Model(gd.PeronaMalik(0.3, "exponential"), None, gd.Constant(0.5)), gd.Explicit(0.05)),

@@ -17,7 +17,10 @@ def test_white_noise_on_a_photograph(place, sigma):
     assert estimate.sigma == pytest.approx(sigma, rel=0.05)
 
 
-@pytest.mark.parametrize(("shape", "holes"), [((32, 32), 0), ((5, 7, 11), 0), ((3000,), 0), ((3, 500), 0), ((200, 200), 0.3), ((90, 90, 5), 0)])
+@pytest.mark.parametrize(
+    ("shape", "holes"),
+    [((32, 32), 0), ((5, 7, 11), 0), ((3000,), 0), ((3, 500), 0), ((200, 200), 0.3), ((90, 90, 5), 0)],
+)
 def test_awkward_shapes(rng, shape, holes):
     image = np.where(rng.random(shape) < holes, np.nan, noisy(np.zeros(shape), 3))
     assert gd.estimate_sigma(image) == pytest.approx(3, rel=0.15)

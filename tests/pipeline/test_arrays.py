@@ -31,10 +31,14 @@ def test_one_scene_on_any_scale(method):
 @both
 @given(st.sampled_from([-300.0, -1.0, 0.004, 7.0]), st.floats(-1e6, 1e6))
 def test_affine_maps_commute(method, a, b):
-    np.testing.assert_allclose((gd.denoise(a * IMAGE + b, method) - b) / a, gd.denoise(IMAGE, method), rtol=0, atol=1e-3)
+    np.testing.assert_allclose(
+        (gd.denoise(a * IMAGE + b, method) - b) / a, gd.denoise(IMAGE, method), rtol=0, atol=1e-3
+    )
 
 
-@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "g", ">u2", ">f4", ">i8"])
+@pytest.mark.parametrize(
+    "dtype", ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "g", ">u2", ">f4", ">i8"]
+)
 def test_every_dtype_comes_back(dtype):
     scene = (IMAGE / 3).round().clip(0, 127)
     result = gd.denoise(scene.astype(dtype), "end-ccad")
@@ -42,7 +46,10 @@ def test_every_dtype_comes_back(dtype):
     np.testing.assert_allclose(result, gd.denoise(scene, "end-ccad"), rtol=0, atol=0.51)
 
 
-@pytest.mark.parametrize(("dtype", "offset"), [("i8", 2**62), ("i8", -(2**63)), ("u8", 2**64 - 256), ("u4", 2**32 - 256), ("f4", 2**23), ("f8", 2**50)])
+@pytest.mark.parametrize(
+    ("dtype", "offset"),
+    [("i8", 2**62), ("i8", -(2**63)), ("u8", 2**64 - 256), ("u4", 2**32 - 256), ("f4", 2**23), ("f8", 2**50)],
+)
 def test_a_large_offset_costs_no_precision(dtype, offset):
     scene, offset = IMAGE.round().clip(0, 255), np.dtype(dtype).type(offset)
     np.testing.assert_allclose(gd.denoise(scene.astype(dtype) + offset) - offset, gd.denoise(scene), rtol=0, atol=0.6)
@@ -61,7 +68,12 @@ def test_any_memory_layout_and_container(method, tmp_path):
     expected = gd.denoise(image, method)
     np.save(tmp_path / "image.npy", image)
     unaligned = np.frombuffer(b"\0" + image.tobytes(), np.float32, offset=1).reshape(image.shape)
-    for variant in (np.asfortranarray(image), image[::-1, ::-1].copy()[::-1, ::-1], unaligned, np.load(tmp_path / "image.npy", "r")):
+    for variant in (
+        np.asfortranarray(image),
+        image[::-1, ::-1].copy()[::-1, ::-1],
+        unaligned,
+        np.load(tmp_path / "image.npy", "r"),
+    ):
         assert np.array_equal(gd.denoise(variant, method), expected)
     np.testing.assert_allclose(gd.denoise(image.tolist(), method), expected, atol=1e-2)
     assert np.array_equal(image, IMAGE.astype(np.float32))
@@ -155,7 +167,13 @@ def test_which_axes_are_channels(method):
 def test_spacing_follows_its_axes(method):
     volume, spacing = noisy(shapes((9, 12, 15))), np.array([3, 1, 1.5])
     result = gd.denoise(volume, method, sigma=15, spacing=spacing, **({} if method == "auto" else {"time": 1}))
-    moved = gd.denoise(volume.transpose(1, 0, 2), method, sigma=15, spacing=1e-6 * spacing[[1, 0, 2]], **({} if method == "auto" else {"time": 1}))
+    moved = gd.denoise(
+        volume.transpose(1, 0, 2),
+        method,
+        sigma=15,
+        spacing=1e-6 * spacing[[1, 0, 2]],
+        **({} if method == "auto" else {"time": 1}),
+    )
     np.testing.assert_allclose(moved.transpose(1, 0, 2), result, atol=1e-8)
 
 
@@ -165,7 +183,9 @@ def test_channels_of_unlike_scale_get_their_own_noise_level_and_help_each_other(
     scales, scene = np.geomspace(1, 1e4, channels), photograph(64, 80)[..., None]
     image = noisy(scene * np.ones(channels), 20) * scales
     np.testing.assert_allclose(gd.estimate_sigma(image, channel_axis=-1), 20 * scales, rtol=0.15)
-    together, apart = (rms(gd.denoise(image, method, **{axis: -1}) / scales - scene) for axis in ("channel_axis", "batch_axis"))
+    together, apart = (
+        rms(gd.denoise(image, method, **{axis: -1}) / scales - scene) for axis in ("channel_axis", "batch_axis")
+    )
     assert together < apart
 
 
@@ -181,7 +201,12 @@ def test_a_channel_without_noise_is_passed_through(place, method):
 @both
 @pytest.mark.parametrize("size", [20, 100])
 def test_each_image_of_a_batch_is_as_if_alone(place, method, size):
-    batch = np.stack([noisy(photograph(size, size) * gain, sigma, seed) for seed, (gain, sigma) in enumerate([(1, 3), (9, 400), (0, 0), (1, 3)])])
+    batch = np.stack(
+        [
+            noisy(photograph(size, size) * gain, sigma, seed)
+            for seed, (gain, sigma) in enumerate([(1, 3), (9, 400), (0, 0), (1, 3)])
+        ]
+    )
     batch[3, :3] = np.nan
     result = place.denoise(np.moveaxis(batch, 0, 1), method, batch_axis=1)
     np.testing.assert_allclose(np.moveaxis(result, 1, 0), [gd.denoise(image, method) for image in batch], atol=1e-6)

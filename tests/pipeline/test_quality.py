@@ -55,14 +55,19 @@ def test_a_volume_beats_its_slices(data, name, method):
 def test_nsad_beats_itv_on_speckle(data):
     def score(method):
         images = [load(path) for path in sorted((data / "set12").iterdir())[:7]]
-        return np.mean([gd.metrics.psnr(x, gd.denoise(gd.noise.speckle(x, 16, seed=0), method, noise="speckle")) for x in images])
+        return np.mean(
+            [gd.metrics.psnr(x, gd.denoise(gd.noise.speckle(x, 16, seed=0), method, noise="speckle")) for x in images]
+        )
 
     assert score("nsad") > score("itv")
 
 
 @pytest.mark.parametrize("method", ["auto", "end-ccad"])
 def test_a_clean_photograph_is_barely_touched(data, method):
-    images = [skimage.data.camera(), *(load(data / name) for name in ("set12/01.png", "set12/04.png", "set12/09.png", "mcmaster/1.png"))]
+    images = [
+        skimage.data.camera(),
+        *(load(data / name) for name in ("set12/01.png", "set12/04.png", "set12/09.png", "mcmaster/1.png")),
+    ]
     assert min(gd.metrics.psnr(image, gd.denoise(image, method)) for image in images) > 40
 
 

@@ -31,7 +31,9 @@ def test_more_strength_is_smoother(method, image):
 
 
 def test_options_are_in_units_of_sigma():
-    result = gd.denoise(IMAGE, "perona-malik", sigma=20, k=1.5, dt=0.2, steps=6, gradient="axis", diffusivity="exponential")
+    result = gd.denoise(
+        IMAGE, "perona-malik", sigma=20, k=1.5, dt=0.2, steps=6, gradient="axis", diffusivity="exponential"
+    )
     expected = gd.solve(IMAGE, gd.Model(gd.PeronaMalik(30, "exponential")), gd.Explicit(0.2), steps=6).image
     np.testing.assert_allclose(result, expected, atol=1e-9)
 
@@ -68,7 +70,9 @@ def test_the_zero_border_darkens_the_edges():
 
 def test_explain_gives_options_that_reproduce_the_result():
     explanation = gd.explain(IMAGE, "end-ccad")
-    assert np.array_equal(gd.denoise(IMAGE, "end-ccad", noise=explanation.noise, **explanation.options), gd.denoise(IMAGE, "end-ccad"))
+    assert np.array_equal(
+        gd.denoise(IMAGE, "end-ccad", noise=explanation.noise, **explanation.options), gd.denoise(IMAGE, "end-ccad")
+    )
 
 
 def test_the_papers_experiments_reach_the_reference_values(data):

@@ -70,7 +70,12 @@ def test_other_layouts(tmp_path, method, shape, chunks, keywords):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("ccad", {"tol": 0.3, "max_steps": 8}), ("tv", {"fidelity": "sigma"}), ("stochastic", {"drift": 1e-4}), ("heat", {"diffusivity": photograph(97, 131) / 99})],
+    [
+        ("ccad", {"tol": 0.3, "max_steps": 8}),
+        ("tv", {"fidelity": "sigma"}),
+        ("stochastic", {"drift": 1e-4}),
+        ("heat", {"diffusivity": photograph(97, 131) / 99}),
+    ],
 )
 def test_options_that_depend_on_the_whole_image(tmp_path, method, options):
     expected = gd.denoise(IMAGE, method, **options)

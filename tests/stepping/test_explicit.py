@@ -11,13 +11,17 @@ HEAT = gd.Model(gd.Heat())
 
 
 def eigenvalues(shape, spacing=(1, 1, 1)):
-    return sum(np.ix_(*((2 - 2 * np.cos(np.pi * np.arange(n) / n)) / h**2 for n, h in zip(shape, spacing, strict=False))))
+    return sum(
+        np.ix_(*((2 - 2 * np.cos(np.pi * np.arange(n) / n)) / h**2 for n, h in zip(shape, spacing, strict=False)))
+    )
 
 
 def test_heat_is_a_gaussian_blur():
     image, time = photograph() / 255, 6.0
     result = gd.solve(image, HEAT, gd.Explicit(1 / 6), steps=36).image
-    errors = [abs(result - ndimage.gaussian_filter(image, factor * np.sqrt(2 * time))).max() for factor in (1, 0.97, 1.03)]
+    errors = [
+        abs(result - ndimage.gaussian_filter(image, factor * np.sqrt(2 * time))).max() for factor in (1, 0.97, 1.03)
+    ]
     assert errors[0] < 1e-3 < min(errors[1:])
 
 
@@ -31,7 +35,9 @@ def test_the_zero_border_decays_by_sine_modes(place, rng):
     image = rng.random((9, 20))
     rates = sum(np.ix_(*(2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) for n in image.shape)))
     exact = fft.idstn(fft.dstn(image, type=1) * (1 - 0.2 * rates) ** 5, type=1)
-    np.testing.assert_allclose(place.solve(image, gd.Model(gd.Heat(border="zero")), gd.Explicit(0.2), steps=5), exact, atol=1e-12)
+    np.testing.assert_allclose(
+        place.solve(image, gd.Model(gd.Heat(border="zero")), gd.Explicit(0.2), steps=5), exact, atol=1e-12
+    )
 
 
 def test_complex_diffusion_matches_its_fourier_solution(rng):
@@ -51,7 +57,8 @@ def test_the_hyperbolic_model_matches_its_fourier_solution_to_second_order(rng):
     exact = fft.idctn((rest + part * np.exp(2 * slow) + (start - rest - part) * np.exp(2 * fast)).real)
     model = gd.Model(gd.Heat(alpha), None, gd.Constant(zeta))
     coarse, fine = (
-        abs(gd.solve(image, model, gd.SecondOrder(2 / n, inertia, damping, velocity), steps=n).image - exact).max() for n in (50, 100)
+        abs(gd.solve(image, model, gd.SecondOrder(2 / n, inertia, damping, velocity), steps=n).image - exact).max()
+        for n in (50, 100)
     )
     assert fine < 2e-4
     assert coarse / fine == pytest.approx(4, rel=0.05)
@@ -60,7 +67,9 @@ def test_the_hyperbolic_model_matches_its_fourier_solution_to_second_order(rng):
 def test_the_hyperbolic_drift_model_carries_a_wave_as_its_equation_says():
     x, k = np.arange(200.0), 0.3
     rate = np.roots([0.5, 1.0, 0.4 * (2 - 2 * np.cos(k)) + 1j * np.sin(k)])
-    exact = (np.exp(1j * k * x) * (rate[0] * np.exp(3 * rate[1]) - rate[1] * np.exp(3 * rate[0])) / (rate[0] - rate[1])).real
+    exact = (
+        np.exp(1j * k * x) * (rate[0] * np.exp(3 * rate[1]) - rate[1] * np.exp(3 * rate[0])) / (rate[0] - rate[1])
+    ).real
     result = gd.solve(np.cos(k * x), gd.Model(gd.Heat(0.4, drift=0.0)), gd.SecondOrder(0.02, 0.5, 1.0), steps=150).image
     np.testing.assert_allclose(result[20:-20], exact[20:-20], atol=1e-4)
 

@@ -72,7 +72,9 @@ def test_the_unsplit_method_solves_its_system(rng):
 
 def test_aos_is_the_mean_of_two_solves(place, rng):
     image = rng.random((9, 21))
-    solves = [spsolve(sparse.identity(image.size) * 2.5 + 6 * s, 2.5 * image.ravel()) for s in ccad_matrices(image, 1.0, 0.1)]
+    solves = [
+        spsolve(sparse.identity(image.size) * 2.5 + 6 * s, 2.5 * image.ravel()) for s in ccad_matrices(image, 1.0, 0.1)
+    ]
     result = place.solve(image, gd.Model(gd.CCAD(1.0, 0.1), None, gd.Constant(0.5)), gd.AOS(3.0), steps=1)
     np.testing.assert_allclose(result.ravel(), np.mean(solves, axis=0), rtol=0, atol=1e-10)
 
@@ -116,7 +118,9 @@ def test_kim_theorem_a1(seed, q, chi, theta):
         assert abs(u - image).max() <= 4 * np.max(seen) / (4 * np.min(seen) + 0.4) * image.max()
 
     dt = min(2, 1 / ((4 * largest + 4.0) * (1 - theta) + 1e-9))  # (A.11)
-    assert_maximum_principle(image, gd.Model(gd.CCAD(q), modulator, gd.ResidualAdaptive(0.4, 4.0)), gd.Theta(dt, theta), bound)
+    assert_maximum_principle(
+        image, gd.Model(gd.CCAD(q), modulator, gd.ResidualAdaptive(0.4, 4.0)), gd.Theta(dt, theta), bound
+    )
 
 
 @given(st.integers(0, 999), st.floats(0.5, 2), st.floats(0, 1))
@@ -131,7 +135,11 @@ def test_the_maximum_principle_needs_its_condition():
     assert gd.solve(spike, gd.Model(gd.CCAD()), gd.Theta(5.0, 0.5), steps=1).image.min() < -0.1
 
 
-@given(st.integers(0, 999), st.floats(0.01, 1000), st.sampled_from([KIM, gd.Model(gd.TV(0.01)), gd.Model(gd.PeronaMalik(0.1))]))
+@given(
+    st.integers(0, 999),
+    st.floats(0.01, 1000),
+    st.sampled_from([KIM, gd.Model(gd.TV(0.01)), gd.Model(gd.PeronaMalik(0.1))]),
+)
 def test_aos_keeps_the_maximum_principle_at_any_step(seed, dt, model):
     assert_maximum_principle(random_image(seed), model, gd.AOS(dt))
 

@@ -43,7 +43,9 @@ def test_each_image_of_a_batch_stops_by_itself(place, model, stepper):
 
 def test_integers_are_not_rescaled():
     image = (IMAGE * 255).astype(np.uint8)
-    assert np.array_equal(gd.solve(image, KIM, ADI, steps=2).image, gd.solve(image.astype(np.float32), KIM, ADI, steps=2).image)
+    assert np.array_equal(
+        gd.solve(image, KIM, ADI, steps=2).image, gd.solve(image.astype(np.float32), KIM, ADI, steps=2).image
+    )
 
 
 def test_a_run_that_overflows_raises(place):
@@ -60,7 +62,9 @@ def test_a_subclass_runs_its_own_formula_with_the_compiled_solver(monkeypatch):
     if not cpu.extension():
         pytest.skip("the C++ extension was not built")
     kernels, start = set(), cpu.CpuLauncher._start
-    monkeypatch.setattr(cpu.CpuLauncher, "_start", lambda self, name, *rest: (kernels.add(name), start(self, name, *rest)))
+    monkeypatch.setattr(
+        cpu.CpuLauncher, "_start", lambda self, name, *rest: (kernels.add(name), start(self, name, *rest))
+    )
     model = gd.Model(gd.CCAD(), DoubledEND())
     result = gd.solve(IMAGE, model, gd.ThetaADI(0.5), steps=2).image
     assert kernels == {"Tridiagonal"}
@@ -79,7 +83,10 @@ def test_a_subclass_runs_its_own_formula_with_the_compiled_solver(monkeypatch):
         (lambda: gd.solve(IMAGE, KIM, gd.ComplexTime(1e-3), steps=1), "ComplexTime takes"),
         (lambda: gd.solve(IMAGE, gd.Model(gd.Heat(np.ones((3, 3)))), ADI, steps=1), "diffusivity must be a number or"),
         (lambda: gd.solve(IMAGE, gd.Model(gd.Heat(-IMAGE)), ADI, steps=1), "diffusivity must be finite and at least 0"),
-        (lambda: gd.solve(IMAGE, gd.Model(gd.Heat(), lambda state: np.ones(5)), ADI, steps=1), "modulator must broadcast"),
+        (
+            lambda: gd.solve(IMAGE, gd.Model(gd.Heat(), lambda state: np.ones(5)), ADI, steps=1),
+            "modulator must broadcast",
+        ),
         (lambda: gd.Model(gd.CCAD(), gd.Constant(1.0)), "modulator must be a modulator"),
         (lambda: gd.END(chi=1), "chi must be finite and at least 0 and below 1, got 1"),
         (lambda: gd.CCAD(eps=0), "eps"),

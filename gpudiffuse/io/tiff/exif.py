@@ -31,7 +31,15 @@ def copy_directories(source: Any, target: Path) -> None:
         for place, (_, tag) in zip(places, wanted, strict=True):
             offset = _append(file, form, _entries(source, tag.valueoffset))
             file.seek(place)
-            file.write(struct.pack(form.tagheaderformat, tag.code, 16 if form.is_bigtiff else 4, 1, struct.pack(form.offsetformat, offset)))
+            file.write(
+                struct.pack(
+                    form.tagheaderformat,
+                    tag.code,
+                    16 if form.is_bigtiff else 4,
+                    1,
+                    struct.pack(form.offsetformat, offset),
+                )
+            )
 
 
 def _entries(source: Any, offset: int) -> list[tuple[int, int, int, bytes]]:

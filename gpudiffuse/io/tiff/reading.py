@@ -47,7 +47,9 @@ def opened(path: Path) -> Iterator[Any]:
     try:
         with tifffile.TiffFile(path) as first:
             # One file of an OME set describes the others too, but holds only its own pages.
-            is_part = len(set(re.findall(r'FileName="([^"]*)"', first.ome_metadata or ""))) > 1 if len(first.pages) else False
+            is_part = (
+                len(set(re.findall(r'FileName="([^"]*)"', first.ome_metadata or ""))) > 1 if len(first.pages) else False
+            )
         with tifffile.TiffFile(path, is_ome=False if is_part else None) as tiff:
             if not len(tiff.pages) or not tiff.series or complaints:
                 raise FileError(f"it is truncated or corrupt: {complaints[0] if complaints else 'it has no pages'}")
@@ -58,7 +60,9 @@ def opened(path: Path) -> Iterator[Any]:
 
 def images(tiff: Any) -> list[Any]:
     """The series to denoise. Masks and thumbnails go along with them."""
-    return [series for series in tiff.series if not (series.keyframe.is_mask or series.keyframe.is_reduced)] or tiff.series[:1]
+    return [
+        series for series in tiff.series if not (series.keyframe.is_mask or series.keyframe.is_reduced)
+    ] or tiff.series[:1]
 
 
 def colour_table(series: Any) -> Array:
@@ -92,11 +96,17 @@ def _check(series: Any, limits: Limits) -> None:
         check_fits(series.shape, series.dataoffset + series.nbytes, size)
     for page in [] if series.dataoffset is not None else series.pages:
         if page is None or len(page.dataoffsets) < math.prod(key.chunked):
-            raise FileError(f"it is truncated or corrupt: its header claims shape {series.shape}, but parts are missing")
+            raise FileError(
+                f"it is truncated or corrupt: its header claims shape {series.shape}, but parts are missing"
+            )
         counts = np.array(page.databytecounts, float)
         check_fits(series.shape, (page.dataoffsets + counts).max(), size)
         if counts.all() and key.compression in _MOST_EXPANSION and not key.is_subsampled:  # sparse files omit tiles
-            check_fits(series.shape, key.size * np.mean(key.bitspersample) / 8 / _MOST_EXPANSION[key.compression], int(counts.sum()))
+            check_fits(
+                series.shape,
+                key.size * np.mean(key.bitspersample) / 8 / _MOST_EXPANSION[key.compression],
+                int(counts.sum()),
+            )
     limits.check(series.shape, series.size // key.samplesperpixel, streams=True)
 
 
@@ -131,11 +141,17 @@ def picture(path: Path, series: Any, limits: Limits, siblings: int) -> Picture:
         if nodata is not None and page.photometric == PHOTOMETRIC.MINISWHITE and stored.dtype.kind == "u":
             nodata = 2**page.bitspersample - 1 - nodata
     else:
-        data = Computed((*stored.shape, 3), table.dtype, lambda window: look_up(table, stored[window[:-1]])[..., window[-1]])
+        data = Computed(
+            (*stored.shape, 3), table.dtype, lambda window: look_up(table, stored[window[:-1]])[..., window[-1]]
+        )
         nodata = tuple(table[int(nodata)].tolist()) if nodata is not None and 0 <= nodata < len(table) else None
     first_extra = page.samplesperpixel - len(page.extrasamples)
     alpha = tuple(first_extra + i for i, meaning in enumerate(page.extrasamples) if meaning in (1, 2))
-    colours = {PHOTOMETRIC.RGB: "rgb", PHOTOMETRIC.YCBCR: "rgb" if page.compression in (6, 7) else "other", PHOTOMETRIC.SEPARATED: "cmyk"}
+    colours = {
+        PHOTOMETRIC.RGB: "rgb",
+        PHOTOMETRIC.YCBCR: "rgb" if page.compression in (6, 7) else "other",
+        PHOTOMETRIC.SEPARATED: "cmyk",
+    }
     spacing, unit = _spacing(series)
     inches = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
     return Picture(
@@ -144,8 +160,12 @@ def picture(path: Path, series: Any, limits: Limits, siblings: int) -> Picture:
         spacing,
         unit,
         nodata,
-        alpha=(1, 2, *alpha) if page.photometric == PHOTOMETRIC.CIELAB else alpha,  # a* and b* are signed, and would wrap
-        colour="rgb" if table is not None else colours.get(page.photometric, "grey" if page.photometric <= 3 else "other"),
+        alpha=(1, 2, *alpha)
+        if page.photometric == PHOTOMETRIC.CIELAB
+        else alpha,  # a* and b* are signed, and would wrap
+        colour="rgb"
+        if table is not None
+        else colours.get(page.photometric, "grey" if page.photometric <= 3 else "other"),
         bits=page.bitspersample if table is None and np.max(page.bitspersample) < 8 * stored.dtype.itemsize else None,
         orientation=int(page.tags.valueof("Orientation", 1)),
         icc=page.iccprofile,
@@ -171,7 +191,9 @@ def _stored_mask(series: Any, axes: str, path: Path | None, limits: Limits) -> A
     stored, y = stored_values(masks[0], path, limits.scratch), axes.index("Y")
 
     def make(window: tuple[slice, ...]) -> Array:
-        valid = np.expand_dims(stored[window[y : y + 2]] > 0, [axis for axis in range(len(axes)) if axis not in (y, y + 1)])
+        valid = np.expand_dims(
+            stored[window[y : y + 2]] > 0, [axis for axis in range(len(axes)) if axis not in (y, y + 1)]
+        )
         return np.broadcast_to(valid, [part.stop - part.start for part in window])
 
     return Computed((*series.shape, 3)[: len(axes)], bool, make)
@@ -180,10 +202,13 @@ def _stored_mask(series: Any, axes: str, path: Path | None, limits: Limits) -> A
 def _spacing(series: Any) -> tuple[dict[str, float], str]:
     tiff, page = series.parent, series.keyframe
     if series.kind == "ome":
-        pixels = [node.attrib for node in ElementTree.fromstring(tiff.ome_metadata).iter() if node.tag.endswith("Pixels")]
+        pixels = [
+            node.attrib for node in ElementTree.fromstring(tiff.ome_metadata).iter() if node.tag.endswith("Pixels")
+        ]
         sizes = pixels[min(tiff.series.index(series), len(pixels) - 1)]
         return {
-            letter: float(sizes[f"PhysicalSize{letter}"]) * _MICROMETRES.get(sizes.get(f"PhysicalSize{letter}Unit", "µm"), 1)
+            letter: float(sizes[f"PhysicalSize{letter}"])
+            * _MICROMETRES.get(sizes.get(f"PhysicalSize{letter}Unit", "µm"), 1)
             for letter in "XYZ"
             if f"PhysicalSize{letter}" in sizes
         }, "µm"

@@ -23,7 +23,15 @@ _LAYOUT_TAGS = {
     320, 322, 323, 324, 325, 330, 338, 339, 347, 400, *range(512, 522), 32997, 32998, 40965, 50674, *POINTERS,
 }  # fmt: skip
 _YCBCR_TAGS = {529, 530, 531, 532}
-_LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.PACKBITS, COMPRESSION.ZSTD, COMPRESSION.LZMA)
+_LOSSLESS = (
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.ZSTD,
+    COMPRESSION.LZMA,
+)
 _BIGTIFF_BYTES = 2**31  # with room for pyramids, and for data that compression enlarges
 _TILE = (256, 256)
 
@@ -47,8 +55,17 @@ def rewrite(target: Path, tiff: Any, arrays: list[Array]) -> None:
         for frame in tiff.pages:
             page = frame.aspage()
             plane = planes.get(page.offset)
-            if plane is not None and any(series.is_truncated and series.keyframe.offset == page.offset for series in images):
-                _write_page(writer, page, stacks[[s.keyframe.offset for s in images].index(page.offset)], target.name, truncate=True, stream=True)
+            if plane is not None and any(
+                series.is_truncated and series.keyframe.offset == page.offset for series in images
+            ):
+                _write_page(
+                    writer,
+                    page,
+                    stacks[[s.keyframe.offset for s in images].index(page.offset)],
+                    target.name,
+                    truncate=True,
+                    stream=True,
+                )
                 continue
             children = [child.aspage() for child in page.pages or ()]
             _write_page(writer, page, _fitted(page, plane), target.name, subifds=len(children) or None)
@@ -93,7 +110,9 @@ def _description(page: Any, new_name: str) -> bytes | None:
 def _write_page(writer: Any, page: Any, stack: Array, name: str, stream: bool = False, **settings: Any) -> None:
     count, separate, rows, columns, samples = stack.shape
     expanded = page.photometric == PHOTOMETRIC.PALETTE and samples == 3
-    to_rgb = expanded or (page.photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG))
+    to_rgb = expanded or (
+        page.photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    )
     dropped = _LAYOUT_TAGS | (_YCBCR_TAGS if to_rgb else set()) | ({42113} if expanded else set())
     tags = [tag.astuple() for tag in page.tags if tag.code not in dropped and tag.dtype not in (13, 18)]
     tags += [placeholder(code) for code in POINTERS if code in page.tags and not stream]
@@ -102,15 +121,23 @@ def _write_page(writer: Any, page: Any, stack: Array, name: str, stream: bool = 
     dtype = np.dtype(bool) if bits == 1 and not indexed else stack.dtype.newbyteorder(page.parent.byteorder)
     packed = bits < 8 * dtype.itemsize and dtype.kind == "u"
     # A lossy codec would add noise of its own. tifffile packs odd bit depths without compression only.
-    compression = COMPRESSION.NONE if packed else page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
-    tile = (page.tilelength, page.tilewidth) if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0 else None
+    compression = (
+        COMPRESSION.NONE if packed else page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    )
+    tile = (
+        (page.tilelength, page.tilewidth)
+        if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0
+        else None
+    )
     large = math.prod(stack.shape) * dtype.itemsize > 4 * PIECE_BYTES
     if large and not tile and (compression != COMPRESSION.NONE or bits < 8 * dtype.itemsize):
         tile = _TILE  # only tiles can be encoded piece by piece
     shape = (*(count,) * (count > 1), *(separate,) * (separate > 1), rows, columns, *(samples,) * (samples > 1))
     data: Any
     if tile:
-        data = (stack[window][0, 0].astype(dtype, copy=False) for window in windows(stack.shape, (1, 1, *tile, samples)))
+        data = (
+            stack[window][0, 0].astype(dtype, copy=False) for window in windows(stack.shape, (1, 1, *tile, samples))
+        )
     else:
         data = _raw_bytes(stack, dtype) if large else stack[...].reshape(shape).astype(dtype, copy=False)
     resolution = [page.tags.valueof(code) for code in (282, 283)]
@@ -154,8 +181,12 @@ def write_new(target: Path, picture: Picture) -> None:
     metadata: dict[str, Any] = {"axes": axes}
     ome = bool(picture.spacing) and set(axes) <= set("TZCYXS") and data.dtype.name not in ("float16", "int64", "uint64")
     for letter, size in picture.spacing.items() if ome else ():
-        metadata |= {f"PhysicalSize{letter}": size} | ({f"PhysicalSize{letter}Unit": picture.unit} if picture.unit else {})
-    nodata = picture.nodata[0] if isinstance(picture.nodata, tuple) and len(set(picture.nodata)) == 1 else picture.nodata
+        metadata |= {f"PhysicalSize{letter}": size} | (
+            {f"PhysicalSize{letter}Unit": picture.unit} if picture.unit else {}
+        )
+    nodata = (
+        picture.nodata[0] if isinstance(picture.nodata, tuple) and len(set(picture.nodata)) == 1 else picture.nodata
+    )
     dtype = data.dtype.newbyteorder("=")
     tifffile.imwrite(
         target,
