@@ -55,18 +55,19 @@ PRICE_OF_A_STEP = 0.015
 def examples(kind, rng):
     """(clean, noisy) batches. Volumes are crops that drift, turn and fade into another from slice to slice."""
     paths = sorted(Path(os.environ["GPUDIFFUSE_DATA"], "train").glob("*/*"))
-    size, count = {"grey": (144, 24), "colour": (96, 14), "volume": (48, 10)}[kind]
+    size, count = {"grey": (160, 20), "colour": (96, 16), "volume": (48, 10)}[kind]
 
     def crop():
         while True:
             image = Image.open(paths[rng.integers(len(paths))]).convert("RGB" if kind == "colour" else "L")
-            image = np.atleast_3d(image.resize((image.width * 2 // 3, image.height * 2 // 3))).astype(np.float32)
+            image = np.atleast_3d(image).astype(np.float32)
             if min(image.shape[:2]) <= size:
                 continue
             y, x = (rng.integers(n - size) for n in image.shape[:2])
             patch = image[y : y + size, x : x + size]
             if np.abs(np.diff(patch, axis=0)).mean() > 3.5:  # flat crops would reward any amount of blur
-                return patch.transpose(2, 0, 1)
+                grey = patch.mean(axis=2, keepdims=True)
+                return (grey + rng.uniform(1, 2.5) * (patch - grey)).transpose(2, 0, 1)  # few are saturated
 
     def volume():
         first, second, drift = crop()[0], crop()[0], rng.normal(0, 0.6, 2)
@@ -82,7 +83,7 @@ def examples(kind, rng):
 def calibrate(name, kind, start, data):
     clean, noisy = data
     request = Request.checked(Layout.of(clean.shape, 1, 0), noisy.dtype, name, noise="gaussian")
-    options, fit_exponents = list(start), kind == "grey"
+    options, fit_exponents = list(start), kind != "volume"
     values, exponents = np.array([start[option] for option in options], float).T
 
     # Survey once, and keep what is needed to redo the rest of the plan for each trial.
@@ -105,7 +106,7 @@ def calibrate(name, kind, start, data):
             if defaults.METHODS[name].steps is None and "k" in options:
                 total += PRICE_OF_A_STEP * len(errors) * plan.values["time"] * plan.values.get("chroma", 1) / 0.225
         # The penalty pins down what the data leave open, the exponents most.
-        return total / len(clean) + 0.01 * x @ x + 0.02 * x[len(options) :] @ x[len(options) :]
+        return total / len(clean) + 0.06 * x @ x + 0.04 * x[len(options) :] @ x[len(options) :]
 
     zero = np.zeros(len(options) * (1 + fit_exponents))
     best = optimize.minimize(
@@ -125,7 +126,7 @@ def main():
         start = {option: [value, exponents.get(option, 0.0)] for option, value in STARTS[name].items()}
         grey = calibrate(name, "grey", start, data["grey"])
         chroma = {"chroma_edges": [0.5, 0]} if "eps" in grey or "k" in grey else {}
-        chroma |= {"chroma": [3.0, 0]} if name != "complex" else {}
+        chroma |= {"chroma": [3.0, -0.25]} if name != "complex" else {}
         chroma = chroma if defaults.METHODS[name].zero == "middle" else {}
         defaults.table()[name] = {
             "grey": grey,

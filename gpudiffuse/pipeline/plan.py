@@ -12,18 +12,16 @@ from .. import _checks
 from ..backend.namespace import Array
 from ..noise.estimate import ENOUGH_BLOCKS, NoiseEstimate, estimate, plain_sigmas, spectra_of
 from ..noise.repair import HOLE_REACH, IMPULSE_REACH, without_impulses
-from ..noise.spectra import BANDS, Spectra, weighted_mean
 from ..noise.stabiliser import Stabiliser, middles
 from ..noise.survey import Extent, Lattice, Survey
 from ..recipes import defaults
 from ..recipes.catalogue import METHODS
 from ..stepping.loop import Problem
-from . import learned
+from . import detail, learned
 from .pixels import Pixels
 from .request import Request
 
 _log = logging.getLogger("gpudiffuse")
-_DETAILS = 2 ** (np.arange(-8, 11) / 2)  # in coarse steps, so that the images of a batch can share a run
 Sampler = Callable[[Array, Lattice], Pixels]  # some images, at a lattice's indices
 
 
@@ -96,7 +94,8 @@ def _possible_problems(request: Request) -> list[Problem]:
     if request.method == "learned" or not request.strength:
         return []
     kinds = ("volume",) if len(request.spacing) == 3 else ("grey", "colour")
-    choices = (defaults.resolve(request.method, request.options, kind, detail) for kind in kinds for detail in _DETAILS)
+    details = [defaults.Detail(level, chroma) for level in detail.LEVELS for chroma in detail.LEVELS[[0, -1]]]
+    choices = (defaults.resolve(request.method, request.options, kind, each) for kind in kinds for each in details)
     return [_problem(request, values) for values in choices]
 
 
@@ -112,7 +111,7 @@ def may_be_global(request: Request) -> bool:
     if request.method == "learned" or not request.strength:
         return False
     return _problem(
-        request, defaults.resolve(request.method, request.options, "grey", defaults.TYPICAL_DETAIL)
+        request, defaults.resolve(request.method, request.options, "grey", defaults.Detail())
     ).is_global
 
 
@@ -169,7 +168,7 @@ def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey,
     tiniest = np.maximum(resolution, (survey.high / 2 - survey.low / 2) * 1e-30)
     sigmas = np.where((survey.high > survey.low) & (sigmas > tiniest), sigmas, 0)
 
-    details = np.zeros(len(images)) if request.method == "learned" else _details(spectra, sigmas)
+    details = np.zeros((len(images), 2)) if request.method == "learned" else detail.measure(survey, spectra, sigmas)
     apart = np.arange(len(images)) if estimates[0] is not None else np.zeros(len(images))
     for rows in _alike(np.column_stack([apart, details, sigmas > 0])):
         part = survey if len(rows) == len(images) else survey[rows]
@@ -184,30 +183,18 @@ def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey,
             None,
             {},
         )
-        yield _with_method(plan, part, float(details[rows[0]])) if len(plan.channels) and request.strength else plan
+        has_work = len(plan.channels) and request.strength
+        yield _with_method(plan, part, defaults.Detail(*details[rows[0]].tolist())) if has_work else plan
 
 
-def _details(spectra: Spectra | None, sigmas: Array) -> Array:
-    """Per image, the `detail` of recipes/defaults.py."""
-    if spectra is None:
-        return np.full(len(sigmas), defaults.TYPICAL_DETAIL)
-    scale = np.divide(spectra.unit, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
-    spread = np.sqrt(spectra.energy(0, BANDS - 1) @ [0.5, 0.5]) * scale[..., None]
-    counted = spectra.usable & (sigmas > 0)[..., None]
-    detail = np.where(
-        counted.any(axis=(1, 2)), weighted_mean(spread, counted, axis=(1, 2)) - 1, defaults.TYPICAL_DETAIL
-    )
-    return _DETAILS[np.searchsorted(np.sqrt(_DETAILS[1:] * _DETAILS[:-1]), detail)]
-
-
-def _with_method(plan: Plan, survey: Survey, detail: float) -> Plan:
+def _with_method(plan: Plan, survey: Survey, found: defaults.Detail) -> Plan:
     request, channels, values, zero = plan.request, plan.channels, {}, "middle"
     if len(channels) < plan.sigmas.shape[1]:
         survey = survey[:, channels]
     sigmas = plan.sigmas[:, channels] * request.strength
     if request.method != "learned":
         kind = "volume" if len(request.spacing) == 3 else "colour" if len(channels) > 1 else "grey"
-        values = defaults.resolve(request.method, request.options, kind, detail)
+        values = defaults.resolve(request.method, request.options, kind, found)
         zero = "zero" if values.get("border") == "zero" else METHODS[request.method].zero
     if values.get("guide") is not None and np.ndim(values["guide"]):
         # The model is indifferent to the guide's scale, so match its spread to the image's.

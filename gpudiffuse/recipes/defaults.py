@@ -1,7 +1,6 @@
 """Turns a method's name and options into a problem to solve.
 
-In units of the noise, what is left to depend on is `detail`: by how much a typical 8 x 8 block's
-standard deviation exceeds the noise's. Each default is a power of it.
+In units of the noise, what is left to depend on is the image's `Detail`. Each default is a power of it.
 """
 
 import dataclasses
@@ -11,7 +10,7 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +43,16 @@ _CEILINGS = {"q": 1.95, "omega": 1.2, "alpha": 2.0, "presmoothing": 1.0}
 _ORDERED = (("fidelity", "max_fidelity"), ("g0", "g1"))
 
 
+class Detail(NamedTuple):
+    """By how much a typical 8 x 8 block's standard deviation exceeds the noise's, in units of the noise."""
+
+    overall: float = TYPICAL_DETAIL
+    chroma: float = TYPICAL_DETAIL  # four times that of the colour differences, for the options named after it
+
+    def relative(self, option: str) -> float:
+        return float(self.chroma if option.startswith("chroma") else self.overall) / TYPICAL_DETAIL
+
+
 @functools.cache
 def table() -> dict[str, dict[str, dict[str, list[float]]]]:
     """method -> "grey", "colour" or "volume" -> option -> [value at typical detail, exponent]."""
@@ -74,13 +83,13 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
         raise ValueError("give at most two of time, dt and steps, since time = dt * steps")
 
 
-def resolve(name: str, options: Mapping[str, Any], kind: str, detail: float) -> dict[str, Any]:
+def resolve(name: str, options: Mapping[str, Any], kind: str, detail: Detail) -> dict[str, Any]:
     """The method's calibrated defaults, overridden by `options`."""
     values: dict[str, Any] = {
-        option: min(value * float(detail / TYPICAL_DETAIL) ** exponent, _CEILINGS.get(option, math.inf))
+        option: min(value * detail.relative(option) ** exponent, _CEILINGS.get(option, math.inf))
         for option, (value, exponent) in table()[name][kind].items()
     }
-    values["time"] /= 1 + (detail / _CLEAN_DETAIL) ** 2
+    values["time"] /= 1 + float(detail.overall / _CLEAN_DETAIL) ** 2
     values |= options
     for low, high in _ORDERED:  # a default gives way to keep the pair in order
         if high in values and high not in options:
