@@ -100,7 +100,7 @@ def _possible_problems(request: Request) -> list[Problem]:
 
 
 def _problem(request: Request, values: dict[str, Any]) -> Problem:
-    return defaults.problem(request.method, values, "time" in request.options, request.strength, request.spacing)
+    return defaults.problem(request.method, values, request.options.keys(), request.strength, request.spacing)
 
 
 def widest_halo(request: Request) -> tuple[int, ...]:

@@ -64,7 +64,7 @@ class Request:
         spacing = tuple(h / min(distances) for h in distances)
         if options:  # a wrong one is an error even if this image turns out to need no work
             values = defaults.resolve(method, options, "grey", defaults.Detail())
-            defaults.problem(method, values, "time" in options, 1.0, spacing)
+            defaults.problem(method, values, options.keys(), 1.0, spacing)
         return cls(
             layout,
             method,

@@ -8,7 +8,7 @@ import functools
 import inspect
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +40,7 @@ STEPPERS: dict[str, Any] = {
 }
 _COMMON = ("time", "dt", "steps", "tol", "max_steps", "stepper", "chroma", "chroma_edges")
 _CEILINGS = {"q": 1.95, "omega": 1.2, "alpha": 2.0, "presmoothing": 1.0}
+_COLOUR_STEPS = {"end-ccad": 5}  # chroma diffuses faster, so it gains from shorter steps
 _ORDERED = (("fidelity", "max_fidelity"), ("g0", "g1"))
 
 
@@ -90,6 +91,8 @@ def resolve(name: str, options: Mapping[str, Any], kind: str, detail: Detail) ->
         for option, (value, exponent) in table()[name][kind].items()
     }
     values["time"] /= 1 + float(detail.overall / _CLEAN_DETAIL) ** 2
+    if kind == "colour" and name in _COLOUR_STEPS and options.keys().isdisjoint(("dt", "steps", "tol", "stepper")):
+        values["steps"] = _COLOUR_STEPS[name]
     values |= options
     for low, high in _ORDERED:  # a default gives way to keep the pair in order
         if high in values and high not in options:
@@ -113,9 +116,10 @@ def model(name: str, values: Mapping[str, Any], strength: float) -> Model:
 
 
 def problem(
-    name: str, values: Mapping[str, Any], time_is_given: bool, strength: float, spacing: tuple[float, ...]
+    name: str, values: Mapping[str, Any], given: Set[str], strength: float, spacing: tuple[float, ...]
 ) -> Problem:
-    """The time to diffuse for is multiplied by `strength`."""
+    """`given` names the values that the user chose. The time to diffuse for is multiplied by `strength`."""
+    keeps_time = "time" in given or given.isdisjoint(("dt", "steps"))
     method, equation = METHODS[name], model(name, values, strength)
     kind = values.get("stepper", method.stepper)
     settings = (method.stepping if kind == method.stepper else {}) | dict(values)
@@ -126,14 +130,14 @@ def problem(
     steps = _checks.integer("steps", values["steps"]) if "steps" in values else None
     usual = _safe_dt(equation, stepper, spacing) if stepper._stiffness_weights() else time / (method.steps or 4)
     if steps is not None and dt is None:
-        dt = time / max(steps, 1) if time_is_given else usual
+        dt = time / max(steps, 1) if keeps_time else usual
     if steps is None and dt is None and stepper._stiffness_weights():
         steps = math.ceil(time * strength / usual)
         dt = time * strength / steps
     else:
         dt = dt or usual
         if steps is None:
-            steps = max(1, round(time / dt)) if time_is_given or method.steps is None else method.steps
+            steps = max(1, round(time / dt)) if keeps_time or method.steps is None else method.steps
         # Less strength shortens the steps, and more adds steps, so that none grows unstable.
         more = math.ceil(steps * max(strength, 1) - 1e-9)
         dt, steps = dt * strength * steps / more if more else dt, more

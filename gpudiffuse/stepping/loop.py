@@ -13,7 +13,7 @@ from ..models.domain import Domain
 from ..models.parts import Model, Part, gaussian_side
 from ..models.state import CompiledState, State, Statistics
 from . import terms
-from .stability import StabilityGuard
+from .stability import DivergenceError, StabilityGuard, check_range
 from .stepper import Stepper
 
 DEFAULT_MAX_STEPS = 1000
@@ -105,7 +105,9 @@ def march(
                 if converged:
                     break
     guard.finish()
-    return Outcome(state, history.changes(state.step, batch), converged)
+    changes = history.changes(state.step, batch)
+    check_range(state, model, stepper, changes)
+    return Outcome(state, changes, converged)
 
 
 def _presmooth(state: State, model: Model) -> None:
@@ -171,7 +173,7 @@ class _History:
         totals = np.concatenate([to_host(page) for page in self._pages])[:steps]
         finite = np.isfinite(totals).all(axis=(1, 2))
         if not finite.all():
-            raise FloatingPointError(
+            raise DivergenceError(
                 f"the solution became NaN or infinite at step {np.argmin(finite) + 1}; lower dt, or check the "
                 "model's parameters against the scale of the image"
             )

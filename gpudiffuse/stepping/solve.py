@@ -86,7 +86,7 @@ def solve(
     ValueError
         If an explicit step is beyond its stability limit.
     FloatingPointError
-        If the solution becomes NaN or infinite.
+        If the solution becomes NaN or infinite, or ADI diverges.
 
     Examples
     --------

@@ -1,9 +1,37 @@
-"""Refuses a step beyond its stepper's stability limit."""
+"""Refuses a step beyond its stepper's stability limit, and a run that has diverged."""
 
 from ..backend.namespace import Array, to_host
+from ..models.linear import Directed, Heat
 from ..models.parts import Model, Part
 from ..models.state import CompiledState, State
+from .implicit import ThetaADI
 from .stepper import Stepper
+
+_SAFE_ADI_STEP = 2.5  # in squared pixels
+
+
+class DivergenceError(FloatingPointError, ValueError):
+    """A run blew up. It is a ValueError too, as the cause is nearly always a dt that is too large."""
+
+
+def check_range(state: State, model: Model, stepper: Stepper, changes: Array) -> None:
+    """With varying coefficients ADI has no known limit, and in 3-D it can diverge while staying finite."""
+    operator, spacing = model.operator, state.domain.spacing
+    if not isinstance(stepper, ThetaADI) or not len(changes) or operator._obstacle() or isinstance(operator, Directed):
+        return  # the other operators' exact solutions stay within the image's range
+    if stepper.dt <= _SAFE_ADI_STEP * min(spacing) ** 2 and (changes[-1] <= changes[0]).all():
+        return
+    xp, axes = state.xp, tuple(range(1, state.u.ndim))
+    low, high = (to_host(bound(state.start, axis=axes)) for bound in (xp.min, xp.max))
+    if isinstance(operator, Heat) and operator.border == "zero":
+        low, high = low.clip(max=0), high.clip(min=0)
+    # In 2-D, Crank-Nicolson may mirror a pixel about its neighbours, and no more.
+    slack = (high - low) * (0.5 if len(spacing) == 3 else 1.5)
+    if ((to_host(xp.min(state.u, axis=axes)) < low - slack) | (to_host(xp.max(state.u, axis=axes)) > high + slack)).any():
+        raise DivergenceError(
+            f"dt = {stepper.dt:g} is too large for ThetaADI with this model and spacing: the solution left the "
+            "image's range; take more and smaller steps, or use AOS"
+        )
 
 
 class StabilityGuard:

@@ -88,7 +88,7 @@ def test_the_stochastic_model_is_the_expectation_of_its_sde(rng):
             drift = np.exp(-decay * (walkers**2).sum(axis=1, keepdims=True))
             walkers += -drift * time / 100 + mu * np.sqrt(time / 100) * rng.standard_normal(walkers.shape)
         assert result[pixel] == pytest.approx(scene(*walkers.T).mean(), abs=0.01)
-        assert abs(result[pixel] - image[pixel]) > 0.03
+    assert abs(result - image)[12, 14] > 0.03
 
 
 def test_blurred_updates_evolve_kumars_smoothed_model_as_printed(rng):

@@ -15,7 +15,7 @@ template <int Dimensions, class T> GD_INLINE Site<T, Dimensions> own_site(const 
 }
 
 template <class T, class Kernel, int Dimensions>
-__global__ void __launch_bounds__(THREADS) run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+__global__ void __launch_bounds__(THREADS, 2) run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
     const auto s = own_site<Dimensions>(grid, launch.blocks);
     if (grid.skips(s.image)) return;
     Totals<T> totals{};
@@ -25,7 +25,7 @@ __global__ void __launch_bounds__(THREADS) run_pixels(const Grid<T> grid, const 
 
 // Each warp sums its source across rows into a shared line, then each thread sums along the line.
 template <class T, class Kernel>
-__global__ void __launch_bounds__(THREADS) run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+__global__ void __launch_bounds__(THREADS, 2) run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
     __shared__ T lines[ROWS][WARP + 2 * MAX_BLUR_RADIUS], taps[MAX_BLUR_RADIUS + 1];
     const auto s = own_site<3>(grid, launch.blocks);
     if (grid.skips(s.image)) return;
