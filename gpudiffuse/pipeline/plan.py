@@ -110,9 +110,7 @@ def widest_halo(request: Request) -> tuple[int, ...]:
 def may_be_global(request: Request) -> bool:
     if request.method == "learned" or not request.strength:
         return False
-    return _problem(
-        request, defaults.resolve(request.method, request.options, "grey", defaults.Detail())
-    ).is_global
+    return _problem(request, defaults.resolve(request.method, request.options, "grey", defaults.Detail())).is_global
 
 
 def removes_impulses(request: Request) -> bool:

@@ -27,7 +27,9 @@ def check_range(state: State, model: Model, stepper: Stepper, changes: Array) ->
         low, high = low.clip(max=0), high.clip(min=0)
     # In 2-D, Crank-Nicolson may mirror a pixel about its neighbours, and no more.
     slack = (high - low) * (0.5 if len(spacing) == 3 else 1.5)
-    if ((to_host(xp.min(state.u, axis=axes)) < low - slack) | (to_host(xp.max(state.u, axis=axes)) > high + slack)).any():
+    if (
+        (to_host(xp.min(state.u, axis=axes)) < low - slack) | (to_host(xp.max(state.u, axis=axes)) > high + slack)
+    ).any():
         raise DivergenceError(
             f"dt = {stepper.dt:g} is too large for ThetaADI with this model and spacing: the solution left the "
             "image's range; take more and smaller steps, or use AOS"
