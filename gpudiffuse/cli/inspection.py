@@ -96,9 +96,8 @@ def selftest(arguments: argparse.Namespace) -> int:
         for device in paths:
             error = float(np.abs(denoise(noisy, method, sigma=1.0, engine="compiled", device=device) - expected).max())
             failures += not error < _AGREEMENT
-            print(
-                f"{device:8}{method:14}{shape!s:14}differs by {error:.1e} sigma: {'ok' if error < _AGREEMENT else 'FAILED'}"
-            )
+            verdict = "ok" if error < _AGREEMENT else "FAILED"
+            print(f"{device:8}{method:14}{shape!s:14}differs by {error:.1e} sigma: {verdict}")
     if not gpu and arguments.device == "auto":
         print(f"No GPU was tested. {devices.working_gpu()[1]}")
     return int(failures > 0 or not paths)

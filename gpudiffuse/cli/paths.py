@@ -78,9 +78,8 @@ def plan_tasks(inputs: list[str], output: str, format: str | None) -> list[Task]
         if len(sources) > 1:
             raise ValueError(f"there are {len(sources)} inputs, so the output must be a folder, not {output}")
         if not named and not format and target.suffix.lower() != sources[0].suffix.lower():
-            raise ValueError(
-                f"cannot write {target.suffix} files; use one of {', '.join(s[0] for s in SUFFIXES.values())}, or end a folder's name with /"
-            )
+            known = ", ".join(suffixes[0] for suffixes in SUFFIXES.values())
+            raise ValueError(f"cannot write {target.suffix} files; use one of {known}, or end a folder's name with /")
         tasks = [Task(sources[0], target, format or named)]
     else:
         names = [_renamed(image.relative_to(root), format) for image, root in found.values()]

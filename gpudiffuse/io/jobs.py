@@ -177,7 +177,8 @@ def _overridden(picture: Picture, axes: str | None = None, nodata: float | None 
         axes = axes.upper().replace("S", "C")
         if len(axes) != picture.data.ndim or not axes.isalpha() or any(axes.count(letter) > 1 for letter in "XYZC"):
             raise ValueError(
-                f"axes must have a letter for each axis of shape {picture.data.shape}, such as {picture.axes}, got {axes!r}"
+                f"axes must have a letter for each axis of shape {picture.data.shape}, "
+                f"such as {picture.axes}, got {axes!r}"
             )
         picture = replace(picture, axes=axes, alpha=picture.alpha if axes.find("C") == picture.axes.find("C") else ())
     if spacing is not None:

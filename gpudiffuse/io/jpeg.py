@@ -1,5 +1,6 @@
 """JPEG, through Pillow."""
 
+import io
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -56,7 +57,9 @@ def _encode(target: Path, picture: Picture, **settings: Any) -> None:
         raise FileError(f"JPEG holds at most 65500 rows and columns, not {values.shape[:2]}; write TIFF instead")
     settings |= {"icc_profile": picture.icc, "dpi": picture.dpi, "exif": picture.exif and _EXIF + picture.exif}
     image = Image.frombytes({1: "L", 3: "RGB", 4: "CMYK"}[values.shape[2]], values.shape[1::-1], values.tobytes())
-    image.save(target, "JPEG", quality=95, subsampling=0, **{name: value for name, value in settings.items() if value})
+    encoded = io.BytesIO()  # given a file, Pillow overlooks a short write to a full disk
+    image.save(encoded, "JPEG", quality=95, subsampling=0, **{name: value for name, value in settings.items() if value})
+    target.write_bytes(encoded.getbuffer())
 
 
 def write_new(target: Path, picture: Picture) -> None:

@@ -171,7 +171,7 @@ class Limits:
         limit = self.max_pixels or (MAX_PIXELS if streams and self.most_loaded < np.inf else MAX_LOADED_PIXELS)
         if pixels > limit:
             raise FileError(
-                f"its header claims shape {tuple(shape)}, over the limit of {limit} pixels; raise max-pixels to allow it"
+                f"its header claims shape {tuple(shape)}, over the limit of {limit} pixels; raise max-pixels for it"
             )
 
 

@@ -37,7 +37,7 @@ class Stage(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx, padded, *weights):
-        k, w, v, b, q = weights = [matrix.contiguous() for matrix in weights]
+        _, w, _, _, q = weights = [matrix.contiguous() for matrix in weights]
         count, inputs, height, width = padded.shape
         outputs = len(q) // 25
         ctx.shape = (count, inputs, outputs, *w.shape[1:], height - 4, width - 4)

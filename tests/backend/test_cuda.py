@@ -189,7 +189,8 @@ for method in ("end-ccad", "etvm", "nsad", "charbonnier-smoothed", "directed", "
     for shape in ((3, 261), (261, 2), (9, 11, 3), (3, 5, 7)):
         image = noisy(shapes(shape)).astype("f")
         image.flat[5] = np.nan if len(shape) > 2 else image.flat[5]
-        gd.denoise(image, method, sigma=15, noise="impulse", device="cuda", **{"steps": 3} if method != "learned" else {})
+        options = {} if method == "learned" else {"steps": 3}
+        gd.denoise(image, method, sigma=15, noise="impulse", device="cuda", **options)
 print(len({name for name, *_ in emulator.launches}))
 """
 

@@ -43,7 +43,10 @@ def build(source, names, flags=("-O1",)):
     cases = "".join(f"case {i}: return emulator::launch({name}, *request);\n" for i, name in enumerate(names))
     text = f"""{Path(__file__).with_name("runtime.h").read_text()}
         namespace {{\n{source}\n}}
-        extern "C" int run(int kernel, const emulator::Request* request) {{ switch (kernel) {{ {cases} }} return -1; }}"""
+        extern "C" int run(int kernel, const emulator::Request* request) {{
+            switch (kernel) {{ {cases} }}
+            return -1;
+        }}"""
     folder = Path(tempfile.gettempdir(), f"gpudiffuse-emulator-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     library = folder / f"emulated-kernels-{hashlib.sha256((text + str(flags)).encode()).hexdigest()[:16]}.so"

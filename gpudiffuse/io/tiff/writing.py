@@ -72,6 +72,16 @@ def rewrite(target: Path, tiff: Any, arrays: list[Array]) -> None:
             for child in children:
                 _write_page(writer, child, _fitted(child, planes.get(child.offset)), target.name)
     copy_directories(tiff, target)
+    if any(series.keyframe.photometric == PHOTOMETRIC.PALETTE for series in tiff.series):
+        _trim_palettes(target)
+
+
+def _trim_palettes(target: Path) -> None:
+    """tifffile writes a colour for every value of the dtype, and readers want one for every index."""
+    with tifffile.TiffFile(target, mode="r+b") as tiff:
+        for page in (frame.aspage() for frame in tiff.pages):
+            if page.photometric == PHOTOMETRIC.PALETTE and page.colormap.shape[1] > 2**page.bitspersample:
+                page.tags["ColorMap"].overwrite(page.colormap[:, : 2**page.bitspersample].ravel().tolist())
 
 
 def _as_pages(series: Any, array: Array) -> Array:
@@ -99,9 +109,7 @@ def _fitted(page: Any, plane: Array) -> Array:
     return plane if shape == plane.shape else reduced(plane, shape)
 
 
-def _description(page: Any, new_name: str) -> bytes | None:
-    if 270 not in page.tags:
-        return None
+def _description(page: Any, new_name: str) -> bytes:
     text = page.tags[270].astuple()[3].rstrip(b"\0")
     old, new = (f'FileName="{escape(name)}"'.encode(errors="replace") for name in (page.parent.filename, new_name))
     return text.replace(old, new) if page.is_ome else text
@@ -116,6 +124,8 @@ def _write_page(writer: Any, page: Any, stack: Array, name: str, stream: bool = 
     dropped = _LAYOUT_TAGS | (_YCBCR_TAGS if to_rgb else set()) | ({42113} if expanded else set())
     tags = [tag.astuple() for tag in page.tags if tag.code not in dropped and tag.dtype not in (13, 18)]
     tags += [placeholder(code) for code in POINTERS if code in page.tags and not stream]
+    if 270 in page.tags and not (expanded and (page.is_shaped or page.is_ome)):
+        tags.append((270, "s", 0, _description(page, name), True))
     bits = 8 * stack.dtype.itemsize if expanded or isinstance(page.bitspersample, tuple) else page.bitspersample
     indexed = page.photometric == PHOTOMETRIC.PALETTE and not expanded
     dtype = np.dtype(bool) if bits == 1 and not indexed else stack.dtype.newbyteorder(page.parent.byteorder)
@@ -148,7 +158,7 @@ def _write_page(writer: Any, page: Any, stack: Array, name: str, stream: bool = 
         photometric=PHOTOMETRIC.RGB if to_rgb else page.photometric,
         planarconfig="separate" if separate > 1 else "contig" if samples > 1 else None,
         extrasamples=page.extrasamples or None,
-        colormap=page.colormap if indexed else None,
+        colormap=np.pad(page.colormap, ((0, 0), (0, 256**dtype.itemsize - 2**bits))) if indexed else None,
         bitspersample=bits if packed else None,
         compression=compression,
         predictor=page.predictor > 1 and compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and bits > 1,
@@ -157,7 +167,6 @@ def _write_page(writer: Any, page: Any, stack: Array, name: str, stream: bool = 
         resolution=resolution if all(pair and isinstance(pair, tuple) and pair[1] for pair in resolution) else None,
         resolutionunit=page.resolutionunit if resolution[0] else None,
         subfiletype=page.subfiletype or None,
-        description=None if expanded and (page.is_shaped or page.is_ome) else _description(page, name),
         software=page.tags[305].astuple()[3].rstrip(b"\0") if 305 in page.tags else False,
         extratags=tags,
         metadata=None,
