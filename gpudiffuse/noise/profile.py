@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend.namespace import Array
-from .spectra import Spectra, flatness, weighted_mean
+from .spectra import Spectra, crossed_flatness, weighted_mean
 
 # Misfits, as root mean square differences of log variance, that sampling and texture can explain.
 _CONSTANT_MISFIT = 0.16
@@ -68,8 +68,8 @@ class Bins:
         edges = np.searchsorted(place, np.linspace(0, 2, count + 1))
         starts = edges[:-1][np.diff(edges) >= min(4, np.diff(edges).max())]
         starts[0] = 0  # a bin with too few blocks joins its neighbour
-        parts = np.split(score[::-1], starts[1:], axis=1)
-        weights = np.concatenate([flatness(part, np.ones(part.shape, bool), share=0.15) for part in parts], axis=1)
+        parts = np.split(score, starts[1:], axis=1)
+        weights = np.concatenate([crossed_flatness(part, np.ones(part.shape, bool), 0.15) for part in parts], axis=1)
         effective = np.add.reduceat(weights.sum(axis=0), starts)
         brightness, variances, texture = (
             np.add.reduceat((weights * values).sum(axis=0), starts) / effective for values in (means, noise, structure)
@@ -78,7 +78,8 @@ class Bins:
         excess = texture / variances
         excess = np.maximum(excess / (1.1 if white else max(np.quantile(excess, 0.2), 1e-30)), 1)
         trust = 1 / (0.003 + 0.1 / effective + (0.25 * np.log(excess)) ** 2 * excess**0.5)
-        return cls(brightness, variances * spectra.unit**2, trust / trust.sum())
+        kept = ~_are_edges(brightness, variances, excess)
+        return cls(brightness[kept], variances[kept] * spectra.unit**2, trust[kept] / trust[kept].sum())
 
     def misfit(self, profile: Profile) -> float:
         """Texture can only add variance, so an excess counts for less than a shortfall."""
@@ -129,3 +130,14 @@ class Bins:
             return self.constant() if self.are_constant else self.curve(self.constant())
         line = min((self.line(1), self.line(2)), key=lambda fit: self.misfit(fit) * (1.3 if fit.power == 2 else 1))
         return line if self.misfit(line) < _FORMULA_MISFIT else self.curve(line)
+
+
+def _are_edges(brightness: Array, variances: Array, excess: Array) -> Array:
+    """Bins that dwarf the flat ones because they hold only edges between those, or only bright points."""
+    flat = excess < 1.5
+    if not flat.any():
+        return flat
+    enclosed = (brightness > brightness[flat][0]) & (brightness < brightness[flat][-1])
+    return (
+        ~flat & (enclosed | (excess > 30)) & (variances > 3 * np.interp(brightness, brightness[flat], variances[flat]))
+    )

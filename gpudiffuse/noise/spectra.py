@@ -102,17 +102,26 @@ class Spectra:
         return _multiply(self.bands.reshape(*self.whole.shape, 2 * BANDS), weights.reshape(2 * BANDS, 2))
 
 
-def flatness(score: Array, usable: Array, share: float = 0.1) -> Array:
+def flatness(score: Array, usable: Array, share: float = 0.1, slack: float = 1.0) -> Array:
     """Weights along the last axis: 1 for the `share` of blocks that score lowest, falling fast above.
 
-    They vary smoothly with the data, so that rescaling an image cannot tip a block in or out.
+    `slack` multiplies the score at which they start to fall. They vary smoothly with the data, so that
+    rescaling an image cannot tip a block in or out.
     """
     usable = np.broadcast_to(usable, score.shape)
     score = np.where(usable, score, np.inf)
     rank = (usable.sum(axis=-1, keepdims=True) * share).astype(int)
-    reference = np.take_along_axis(np.sort(score, axis=-1), rank, axis=-1)
+    reference = slack * np.take_along_axis(np.sort(score, axis=-1), rank, axis=-1)
     ratio = np.divide(reference, score, out=usable.astype(float), where=usable & (score > reference))
     return np.square(np.square(ratio))
+
+
+def crossed_flatness(scores: Array, usable: Array, share: float = 0.1) -> Array:
+    """(half, block): weights for measuring each half, from the other half's score.
+
+    An edge through a block's middle shows in one half only, so a score far beyond noise counts too.
+    """
+    return flatness(scores[::-1], usable, share) * flatness(scores, usable, share, slack=20)
 
 
 def weighted_mean(values: Array, weights: Array, axis: int | tuple[int, ...] = -1) -> Array:
@@ -127,7 +136,7 @@ def white_sigma(spectra: Spectra) -> Array:
 
 def band_variances(spectra: Spectra) -> Array:
     """One channel's noise variance in each band, then in the two directions."""
-    weights = flatness(spectra.energy(0, 2).T, spectra.usable)[::-1]
+    weights = crossed_flatness(spectra.energy(0, 2).T, spectra.usable)
     even, odd = (weights[half] @ spectra.bands[:, half] for half in (0, 1))
     totals = weights.sum(axis=1).clip(min=1e-300)
     others = np.concatenate([(even + odd)[1:], weights.sum(axis=0) @ spectra.directions]) / totals.sum()

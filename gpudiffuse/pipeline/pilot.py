@@ -9,7 +9,7 @@ from ..backend.namespace import Array, namespace, widest_float
 from ..noise.survey import Extent, Lattice
 from .apply import apply_plan
 from .pixels import Pixels
-from .plan import Plan
+from .plan import Plan, without_planes
 from .request import Request
 from .statistics import Pooled
 
@@ -47,9 +47,8 @@ def piloted(plan: Plan, lattice: Lattice, picked: Pixels) -> Plan:
         valid = xp.astype(xp.any(patches.valid, axis=1), widest_float(patches.values))
         counts = xp.sum(valid, axis=tuple(range(1, valid.ndim))) + 1e-9
     batch = plan.select(np.zeros(count, int))
-    if is_huge(plan.request):  # patches come from everywhere, so options given per pixel stand at their means
-        means = {name: float(np.nanmean(v)) for name, v in plan.values.items() if getattr(v, "ndim", 0)}
-        batch = replace(batch, values={name: v for name, v in (plan.values | means).items() if name != "guide"})
+    if is_huge(plan.request):
+        batch = replace(batch, values=without_planes(plan.values))
     pooled = Pooled(counts)
     apply_plan(batch, patches, statistics=pooled)
     return replace(plan, statistics=pooled.recorded)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from ..backend.namespace import Array
+from ..models.operators import CCAD
 from ..noise.estimate import ENOUGH_BLOCKS, NoiseEstimate, estimate, plain_sigmas, spectra_of
 from ..noise.repair import HOLE_REACH, IMPULSE_REACH, without_impulses
 from ..noise.stabiliser import Stabiliser, middles
@@ -18,6 +19,7 @@ from ..recipes import defaults
 from ..recipes.catalogue import METHODS
 from ..stepping.loop import Problem
 from . import detail, learned
+from .brightness import without_drift
 from .pixels import Pixels
 from .request import Request
 
@@ -206,4 +208,13 @@ def _with_method(plan: Plan, survey: Survey, found: defaults.Detail) -> Plan:
         stabiliser = Stabiliser.fitted(survey, plan.noise(), request.strength)
     if "chroma_edges" in values:
         stabiliser = stabiliser.weighted(_checks.number("chroma_edges", values["chroma_edges"], above=0))
+    if values and plan.noise().kind in ("poisson", "speckle"):
+        problem = _problem(request, without_planes(values))
+        if isinstance(problem.model.operator, CCAD):
+            stabiliser = without_drift(stabiliser, survey, problem, request)
     return replace(plan, stabiliser=stabiliser, values=values)
+
+
+def without_planes(values: dict[str, Any]) -> dict[str, Any]:
+    """For a run on pieces from all over the image: options given per pixel stand at their means."""
+    return {name: float(np.nanmean(v)) if getattr(v, "ndim", 0) else v for name, v in values.items() if name != "guide"}

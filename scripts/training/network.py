@@ -9,6 +9,7 @@ from torch.nn import functional
 
 STEPS, LEVELS = 4, 3
 CONDITIONING_WIDTH = 16
+LEAST_POOLING = 1e-4  # so that any very strong response stops all diffusion
 
 
 def _dct_basis(channels):
@@ -44,15 +45,17 @@ class Network:
         }
 
     def load(self, weights):
-        """Undo `weights`, for a network without conditioning."""
+        """Undo `weights`."""
         self.parameters = {
             "analysis": (weights["analysis"] / 2.0**self.level).mT @ self.basis.T,
             "synthesis": 40 * weights["synthesis"] @ self.basis.T,
-            "pooling": weights["pooling"].mT.sqrt().contiguous(),
+            "pooling": (weights["pooling"].mT - LEAST_POOLING).clamp(min=1e-6).sqrt().contiguous(),
             "mixing": weights["mixing"].mT.contiguous(),
             "bias": weights["bias"][:, None].clone(),
             "fidelity": weights["fidelity"][None, None].clone(),
         }
+        if "gains" in weights:
+            self.parameters |= {"sensing": weights["sensing"][None].clone(), "gains": 4 * weights["gains"]}
 
     def add_conditioning(self, features):
         """Gains that a noise descriptor puts on each filter's energy and flux. They start at 1."""
@@ -65,7 +68,7 @@ class Network:
         p = self.parameters
         weights = {
             "analysis": (p["analysis"] @ self.basis).mT * 2.0**self.level,
-            "pooling": p["pooling"].mT ** 2,
+            "pooling": p["pooling"].mT ** 2 + LEAST_POOLING,
             "mixing": p["mixing"].mT,
             "bias": p["bias"][:, 0],
             "synthesis": p["synthesis"] @ self.basis / 40,

@@ -48,6 +48,24 @@ class Pictures:
         return np.stack([ndimage.shift(middle, k * motion, mode="nearest") + k * fading for k in (-1, 0, 1)])
 
 
+def bright_shapes(rng, channels):
+    """Mostly nothing; else edges, lines or points up to thousands of times the noise, as in 16-bit data."""
+    if rng.random() > 0.12:
+        return 0.0
+    kind, field = rng.random(), ndimage.gaussian_filter(rng.standard_normal((PATCH, PATCH)), rng.uniform(4, 12))
+    if kind < 0.35:
+        shapes = field > np.quantile(field, rng.uniform(0.2, 0.8))
+    elif kind < 0.5:
+        shapes = abs(field - field.mean()) < 0.15 * field.std()
+    elif kind < 0.75:
+        shapes = np.logical_xor.outer(*(np.cumsum(rng.random((2, PATCH)) < 0.04, axis=1) % 2))
+    else:
+        shapes = rng.random((PATCH, PATCH)) < 0.002
+    shapes = ndimage.gaussian_filter(1.0 * shapes, 0 if rng.random() < 0.35 else rng.uniform(0.3, 2.5))
+    tint = np.append(1, rng.normal(0, 0.5, channels - 1))[:, None, None]
+    return log_uniform(rng, 10, 1500) * tint * shapes / (shapes.max() or 1)
+
+
 def white_batches(pictures, count):
     """Yields (clean, noisy, no descriptors) in units of the noise, favouring patches with structure."""
     rng = pictures.rng
@@ -58,6 +76,7 @@ def white_batches(pictures, count):
             patch = patch - patch.mean(axis=(1, 2), keepdims=True)
             if rng.random() < patch.std() / 30 + 0.1:
                 patch = np.tensordot(OPPONENT, patch, 1) if len(patch) == 3 else patch
-                patches.append(patch / log_uniform(rng, 8, 65))
+                sigma = log_uniform(rng, 8, 65) if rng.random() < 0.9 else log_uniform(rng, 2, 8)
+                patches.append(patch / sigma + bright_shapes(rng, len(patch)))
         clean = np.array(patches, np.float32)
         yield clean, clean + rng.standard_normal(clean.shape, np.float32), None

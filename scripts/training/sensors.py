@@ -7,7 +7,7 @@ clean picture is best left alone.
 import io
 
 import numpy as np
-from pictures import OPPONENT, PATCH, log_uniform
+from pictures import OPPONENT, PATCH, bright_shapes, log_uniform
 from PIL import Image
 from scipy import ndimage
 
@@ -155,6 +155,7 @@ def real_batches(pictures, count):
             for target, given, descriptors in (pool[i] for i in rng.integers(len(pool), size=count)):
                 y, x = rng.integers(SIZE - PATCH, size=2)
                 window = np.s_[:, y : y + PATCH, x : x + PATCH]
-                batch.append((target[window], given[window], descriptors))
+                shapes = bright_shapes(rng, pictures.channels)
+                batch.append((target[window] + shapes, given[window] + shapes, descriptors))
             yield tuple(np.array(part, np.float32) for part in zip(*batch, strict=True))
         pool.pop(0)

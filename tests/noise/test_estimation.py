@@ -121,3 +121,10 @@ def test_generators_are_seeded_and_have_their_stated_moments():
         assert not np.array_equal(make(1), make(2))
         assert (make(1).mean(), make(1).var()) == pytest.approx((50, variance), rel=0.02)
     assert np.mean(gd.noise.impulse(SCENE, 0.1, seed=0) != SCENE) == pytest.approx(0.1, abs=0.005)
+
+
+@pytest.mark.parametrize("contrast", [10, 1000])
+def test_sharp_edges_are_not_taken_for_noise(contrast):
+    squares = (np.indices((192, 192)) // 32).sum(axis=0) % 2
+    estimate = gd.estimate_noise(noisy(contrast * squares, 1))
+    assert (estimate.kind, estimate.correlation, estimate.sigma) == ("gaussian", 0, pytest.approx(1, rel=0.05))

@@ -43,7 +43,7 @@ def rewrite(target: Path, tiff: Any, arrays: list[Array]) -> None:
     big = tiff.is_bigtiff or sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays) > _BIGTIFF_BYTES
     if images[0].kind == "imagej" and images[0].dataoffset is not None and len(images) == 1:
         # ImageJ finds slices by counting bytes, so they must follow one another. Past 4 GB it has one header.
-        with tifffile.TiffWriter(target, bigtiff=tiff.is_bigtiff, byteorder=tiff.byteorder) as writer:
+        with tifffile.TiffWriter(target, bigtiff=tiff.is_bigtiff, byteorder=tiff.byteorder, ome=False) as writer:
             truncate = images[0].is_truncated
             _write_page(writer, images[0].keyframe, stacks[0], target.name, truncate=truncate, stream=True)
         return
@@ -51,7 +51,7 @@ def rewrite(target: Path, tiff: Any, arrays: list[Array]) -> None:
     for series, stack in zip(images, stacks, strict=True):
         for level in series.levels:
             planes |= {page.offset: _one_page(stack, index) for index, page in enumerate(level.pages)}
-    with tifffile.TiffWriter(target, bigtiff=big, byteorder=tiff.byteorder) as writer:
+    with tifffile.TiffWriter(target, bigtiff=big, byteorder=tiff.byteorder, ome=False) as writer:
         for frame in tiff.pages:
             page = frame.aspage()
             plane = planes.get(page.offset)
@@ -110,7 +110,7 @@ def _fitted(page: Any, plane: Array) -> Array:
 
 
 def _description(page: Any, new_name: str) -> bytes:
-    text = page.tags[270].astuple()[3].rstrip(b"\0")
+    text = page.tags[270].astuple()[3].rstrip(b"\0") + b"\0"  # without it, tifffile strips a last newline
     old, new = (f'FileName="{escape(name)}"'.encode(errors="replace") for name in (page.parent.filename, new_name))
     return text.replace(old, new) if page.is_ome else text
 
