@@ -29,7 +29,6 @@ template <class T> struct Stage {
     const T* analysis;
     const T* pooling;
     const T* mixing;
-    const T* bias;
     const T* synthesis;
     T fidelity;
 

@@ -2,11 +2,12 @@
 
 In units of the noise level, each of a few steps is
 
-    u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2) + b)^2
+    u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2))^2
 
-with K and K' banks of zero-mean 5 x 5 filters (analysis, synthesis), and W >= 0 and V matrices
-across filters (pooling, mixing). A step runs on a pyramid from coarse to fine: each level starts
-from what the level above has removed. scripts/training makes the weights.
+with K and K' banks of zero-mean 5 x 5 filters (analysis, synthesis), and W > 0 and V matrices
+across filters (pooling, mixing). As W > 0, the flux vanishes at very strong edges, so they never ring.
+A step runs on a pyramid from coarse to fine: each level starts from what the level above has
+removed. scripts/training makes the weights.
 """
 
 import functools
@@ -19,7 +20,7 @@ from ..backend.namespace import Array, beside, contiguous, namespace, numpy_dtyp
 
 LEVELS = 3
 _FORMAT_VERSION = 1
-_MATRICES = ("analysis", "pooling", "mixing", "bias", "synthesis")
+_MATRICES = ("analysis", "pooling", "mixing", "synthesis")
 _BAND_PIXELS = 1 << 16  # the array engine holds about 150 values for each
 
 
@@ -29,7 +30,7 @@ def _stored(name: str) -> dict[str, Array]:
         if archive["version"] != _FORMAT_VERSION:
             raise RuntimeError("the learned weights are from another release; reinstall gpudiffuse")
         weights = {key.partition("/")[2]: archive[key].astype(float) for key in archive if key.startswith(f"{name}/")}
-    stages, filters = weights["bias"].shape
+    stages, filters, _ = weights["pooling"].shape
     # Restore the zero means that rounding to half precision disturbed.
     analysis = weights["analysis"].reshape(stages, -1, 25, filters)
     synthesis = weights["synthesis"].reshape(stages, filters, -1, 5, 5)
@@ -51,7 +52,6 @@ def _weights(channels: int, descriptors: Array) -> dict[str, Array]:
     return weights | {
         "pooling": weights["pooling"] * energy[:, :, None],
         "mixing": weights["mixing"] * flux[:, None, :],
-        "bias": weights["bias"] * flux,
         "fidelity": weights["fidelity"] * gains[::LEVELS, -1],
     }
 
@@ -110,12 +110,12 @@ class _ArrayPyramid:
         padded = self.xp.concat([first, first, image, last, last], axis=axis)
         return [section(padded, axis, i, i + n) for i in range(5)]
 
-    def _flow(self, u: Array, analysis: Array, pooling: Array, mixing: Array, bias: Array, synthesis: Array) -> Array:
+    def _flow(self, u: Array, analysis: Array, pooling: Array, mixing: Array, synthesis: Array) -> Array:
         """K'(g Ku)."""
         xp, (batch, channels, height, width) = self.xp, u.shape
         taps = [tap for row in self._windows(u, -2, True) for tap in self._windows(row, -1, True)]
         response = analysis.mT @ xp.reshape(xp.stack(taps, axis=2), (batch, channels * 25, -1))
-        flux = response * (mixing.mT @ (1 / (1 + pooling.mT @ response**2)) + bias[:, None]) ** 2
+        flux = response * (mixing.mT @ (1 / (1 + pooling.mT @ response**2))) ** 2
         along = self._windows(xp.reshape(flux, (batch, -1, height, width)), -1, False)[::-1]
         rows = synthesis.mT @ xp.reshape(xp.stack(along, axis=2), (batch, -1, height * width))
         rows = xp.reshape(rows, (batch, channels, 5, height, width))

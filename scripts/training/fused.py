@@ -33,11 +33,11 @@ def _zeros(*shape):
 
 
 class Stage(torch.autograd.Function):
-    """Maps an image padded by 2 to the divergence of its flux; w, v and b are given per image."""
+    """Maps an image padded by 2 to the divergence of its flux; w and v are given per image."""
 
     @staticmethod
     def forward(ctx, padded, *weights):
-        _, w, _, _, q = weights = [matrix.contiguous() for matrix in weights]
+        _, w, _, q = weights = [matrix.contiguous() for matrix in weights]
         count, inputs, height, width = padded.shape
         outputs = len(q) // 25
         ctx.shape = (count, inputs, outputs, *w.shape[1:], height - 4, width - 4)

@@ -40,7 +40,6 @@ class Network:
             "synthesis": chosen * 0.3**self.level,
             "pooling": (0.15 * torch.eye(filters) + 0.48 / filters * torch.rand(stages, filters, filters)).sqrt(),
             "mixing": torch.eye(filters).repeat(stages, 1, 1),
-            "bias": torch.zeros(stages, 1, filters),
             "fidelity": torch.full((1, 1, STEPS), 0.05),
         }
 
@@ -51,7 +50,6 @@ class Network:
             "synthesis": 40 * weights["synthesis"] @ self.basis.T,
             "pooling": (weights["pooling"].mT - LEAST_POOLING).clamp(min=1e-6).sqrt().contiguous(),
             "mixing": weights["mixing"].mT.contiguous(),
-            "bias": weights["bias"][:, None].clone(),
             "fidelity": weights["fidelity"][None, None].clone(),
         }
         if "gains" in weights:
@@ -59,7 +57,7 @@ class Network:
 
     def add_conditioning(self, features):
         """Gains that a noise descriptor puts on each filter's energy and flux. They start at 1."""
-        stages, _, filters = self.parameters["bias"].shape
+        stages, _, filters = self.parameters["pooling"].shape
         self.parameters["sensing"] = 0.3 * torch.randn(1, features + 1, CONDITIONING_WIDTH)
         self.parameters["gains"] = torch.zeros(stages, CONDITIONING_WIDTH + 1, 2 * filters + 1)
 
@@ -70,7 +68,6 @@ class Network:
             "analysis": (p["analysis"] @ self.basis).mT * 2.0**self.level,
             "pooling": p["pooling"].mT ** 2 + LEAST_POOLING,
             "mixing": p["mixing"].mT,
-            "bias": p["bias"][:, 0],
             "synthesis": p["synthesis"] @ self.basis / 40,
             "fidelity": p["fidelity"].flatten(),
         }
@@ -81,15 +78,14 @@ class Network:
     def __call__(self, noisy, descriptors=None):
         weights, count = self.weights(), len(noisy)
         pooling, mixing = (weights[name][:, None].expand(-1, count, -1, -1) for name in ("pooling", "mixing"))
-        bias = weights["bias"][:, None].expand(-1, count, -1)
         fidelity = weights["fidelity"][:, None].expand(-1, count)
         if descriptors is not None:
             hidden = torch.tanh(functional.pad(descriptors, (0, 1), value=1) @ weights["sensing"])
             gains = (functional.pad(hidden, (0, 1), value=1) @ weights["gains"]).exp()
             energy, flux = gains[..., :-1].chunk(2, dim=-1)
-            pooling, mixing, bias = pooling * energy[..., None], mixing * flux[..., None, :], bias * flux
+            pooling, mixing = pooling * energy[..., None], mixing * flux[..., None, :]
             fidelity = fidelity * gains[::LEVELS, :, -1]
-        matrices = (weights["analysis"], pooling, mixing, bias, weights["synthesis"].mT)
+        matrices = (weights["analysis"], pooling, mixing, weights["synthesis"].mT)
         stages = list(zip(*(matrix.contiguous().unbind() for matrix in matrices), strict=True))
         u = noisy
         for step, pull in enumerate(fidelity[..., None, None, None].unbind()):

@@ -67,7 +67,7 @@ struct Stage {
         for (int p = 0; p < positions; ++p) present[p] = p % pitch < width;
     }
 
-    void respond(const float* u, int start, const float* k, const float* w, const float* v, const float* b) {
+    void respond(const float* u, int start, const float* k, const float* w, const float* v) {
         multiply<4>(k, u + start, window.data(), 25 * inputs, filters, RUN, [&](int o, int x, Floats s) GD_LAMBDA {
             s *= load(&present[start + x]);
             store(z + o * STRIDE + x, s);
@@ -76,7 +76,6 @@ struct Stage {
         multiply<4>(w, energy, rows.data(), filters, hidden, RUN,
                     [&](int o, int x, Floats s) GD_LAMBDA { store(r + o * STRIDE + x, reciprocal(1.0f + s)); });
         multiply<4>(v, r, rows.data(), hidden, filters, RUN, [&](int o, int x, Floats s) GD_LAMBDA {
-            s += b[o];
             store(m + o * STRIDE + x, s);
             store(flux + o * STRIDE + x, s * s * load(z + o * STRIDE + x));
         });
@@ -102,34 +101,34 @@ struct Stage {
 
 // Buffers named u, out, d_out and d_u have 256 spare floats at their end.
 extern "C" void forward(const int* shape, const float* u, const float* k, const float* w, const float* v,
-                        const float* b, const float* q, float* out) {
+                        const float* q, float* out) {
     FlushSubnormals flush;
     Stage s{shape[1], shape[2], shape[3], shape[4], shape[5], shape[6]};
     s.mark_present();
     const auto q_t = transposed(q, 25 * s.outputs, s.filters);
     for (int n = 0, mix = s.filters * s.hidden; n < shape[0]; ++n)
         for (int start = 0; start < s.positions; start += RUN) {
-            s.respond(u + n * s.inputs * s.plane, start, k, w + n * mix, v + n * mix, b + n * s.filters);
+            s.respond(u + n * s.inputs * s.plane, start, k, w + n * mix, v + n * mix);
             s.scatter(q_t.data(), s.flux, s.outputs, out + n * s.outputs * s.plane + start);
         }
 }
 
 extern "C" void backward(const int* shape, const float* u, const float* k, const float* w, const float* v,
-                         const float* b, const float* q, const float* d_out, float* d_u, float* d_k, float* d_w,
-                         float* d_v, float* d_b, float* d_q) {
+                         const float* q, const float* d_out, float* d_u, float* d_k, float* d_w,
+                         float* d_v, float* d_q) {
     FlushSubnormals flush;
     Stage s{shape[1], shape[2], shape[3], shape[4], shape[5], shape[6]};
     s.mark_present();
     const int f = s.filters, h = s.hidden, mix = f * h;
     const int* rows = s.rows.data();
     const auto k_t = transposed(k, 25 * s.inputs, f);
-    Gradient g_k{25 * s.inputs, f}, g_q{25 * s.outputs, f}, g_w{f, h}, g_v{h, f}, g_b{1, f};
+    Gradient g_k{25 * s.inputs, f}, g_q{25 * s.outputs, f}, g_w{f, h}, g_v{h, f};
     alignas(64) Features dz, dm, dr;
     for (int n = 0; n < shape[0]; ++n) {
         const float *image = u + n * s.inputs * s.plane, *back = d_out + n * s.outputs * s.plane;
         const auto w_t = transposed(w + n * mix, f, h), v_t = transposed(v + n * mix, h, f);
         for (int start = 0; start < s.positions; start += RUN) {
-            s.respond(image, start, k, w + n * mix, v + n * mix, b + n * f);
+            s.respond(image, start, k, w + n * mix, v + n * mix);
             multiply<4>(q, back + start, s.window.data(), 25 * s.outputs, f, RUN, [&](int o, int x, Floats d) GD_LAMBDA {
                 const int i = o * STRIDE + x;
                 d *= load(&s.present[start + x]) * load(s.m + i);
@@ -145,7 +144,6 @@ extern "C" void backward(const int* shape, const float* u, const float* k, const
                 store(dz + i, load(dz + i) + 2.0f * d * load(s.z + i));
             });
             g_q.add<5>(back + start, s.window.data(), s.flux);
-            g_b.add<1>(&s.present[start], rows, dm);
             g_v.add<4>(s.r, rows, dm);
             g_w.add<4>(s.energy, rows, dr);
             g_k.add<5>(image + start, s.window.data(), dz);
@@ -153,7 +151,6 @@ extern "C" void backward(const int* shape, const float* u, const float* k, const
         }
         g_w.drain(d_w + n * mix);
         g_v.drain(d_v + n * mix);
-        g_b.drain(d_b + n * f);
     }
     g_k.drain(d_k);
     g_q.drain(d_q);

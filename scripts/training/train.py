@@ -3,7 +3,8 @@
     python scripts/training/train.py grey         # then grey-real, which starts from it
     python scripts/training/train.py colour       # then colour-real
 
-Each run replaces its own network in gpudiffuse/models/weights.npz.
+Each run replaces its own network in gpudiffuse/models/weights.npz. With --resume it starts from that
+network, at a lower rate. The shipped ones were resumed, so a single run gives similar weights, not theirs.
 """
 
 import argparse
@@ -39,18 +40,22 @@ def store(path, name, network):
         np.savez_compressed(draft, **arrays)
 
 
-def train(name, path):
-    channels, iterations, count, peak_rate = RECIPES[name]
+def train(name, path, resume, iterations):
+    channels, usual_iterations, count, peak_rate = RECIPES[name]
+    iterations, peak_rate = iterations or usual_iterations, 0.004 if resume else peak_rate
     torch.manual_seed(0)
     network, pictures = Network(channels), Pictures(channels, np.random.default_rng(0))
     batches, floor = white_batches(pictures, count), 0.03 / channels
     if name.endswith("-real"):
         from sensors import real_batches
 
-        arrays, base = stored(path), name.removesuffix("-real")
-        network.load({key: torch.from_numpy(arrays[f"{base}/{key}"]).float() for key in network.parameters})
         batches, floor = real_batches(pictures, count), 0.02
-        network.add_conditioning(next(batches)[2].shape[1])
+    if resume or name.endswith("-real"):
+        prefix = f"{name if resume else name.removesuffix('-real')}/"
+        arrays = {key.removeprefix(prefix): value for key, value in stored(path).items() if key.startswith(prefix)}
+        network.load({key: torch.from_numpy(value).float() for key, value in arrays.items()})
+        if not resume:
+            network.add_conditioning(next(batches)[2].shape[1])
     optimiser, running = Soap(network.parameters.values()), 0.0
     for iteration in range(1, iterations + 1):
         clean, noisy, descriptors = (None if part is None else torch.from_numpy(part) for part in next(batches))
@@ -70,7 +75,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("network", choices=RECIPES)
     parser.add_argument("--weights", type=Path, default=Path(__file__).parents[2] / "gpudiffuse/models/weights.npz")
+    parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--iterations", type=int, help="a multiple of 500")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    train(arguments.network, arguments.weights)
+    train(arguments.network, arguments.weights, arguments.resume, arguments.iterations)

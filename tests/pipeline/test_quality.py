@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import skimage.data
+from scipy import ndimage
 
 import gpudiffuse as gd
 from tests.scenes import load, mean_psnr, noisy, photograph, rms
@@ -84,3 +85,16 @@ def test_end_ccad_holds_at_most_eight_images():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 8 * image.nbytes
+
+
+@pytest.mark.parametrize("contrast", [40, 400, 20000])
+@pytest.mark.parametrize("grain", [0, 0.7])
+@pytest.mark.parametrize("tint", [[1], [1, 0.7, 0.3]], ids=["grey", "colour"])
+def test_edges_and_stars_far_above_the_noise_do_not_ring(rng, contrast, grain, tint):
+    y, x = np.indices((160, 160))
+    stars = ndimage.gaussian_filter(9.0 * (rng.random(y.shape) < 0.0005), 1.2)
+    scene = contrast * ((np.hypot(y - 60, x - 60) < 30) + (x >= 128) + stars)[..., None] * tint
+    noise = ndimage.gaussian_filter(rng.standard_normal(scene.shape), (grain, grain, 0))
+    error = gd.denoise(scene + noise / noise.std()) - scene
+    assert rms(error) < 0.7
+    assert abs(error).max() < 8

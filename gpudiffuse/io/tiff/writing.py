@@ -110,7 +110,9 @@ def _fitted(page: Any, plane: Array) -> Array:
 
 
 def _description(page: Any, new_name: str) -> bytes:
-    text = page.tags[270].astuple()[3].rstrip(b"\0") + b"\0"  # without it, tifffile strips a last newline
+    file, tag = page.parent.filehandle, page.tags[270]
+    file.seek(tag.valueoffset)
+    text = file.read(tag.count).rstrip(b"\0")  # as stored: tifffile strips it
     old, new = (f'FileName="{escape(name)}"'.encode(errors="replace") for name in (page.parent.filename, new_name))
     return text.replace(old, new) if page.is_ome else text
 

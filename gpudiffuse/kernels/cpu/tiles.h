@@ -102,7 +102,7 @@ template <class T, class Network> class Tile {
         for (int f = 0; f < F; ++f) features[f] = f * STRIDE;
         for (int i = 0; i < F * TAPS; ++i) spread[i] = i / TAPS * STRIDE - i % TAPS;
         T *const z = fluxes + PAD, *const energy = energies, *const stop = stops;
-        const T *const bias = stage.bias, *const exists = present;
+        const T* const exists = present;
         for (int start = 0; start < positions; start += RUN) {
             const int length = std::min<int>(RUN, pieces(positions - start, GRANULE<T>) * GRANULE<T>);
             multiply<4>(stage.analysis, input + start, window, C * TAPS * TAPS, F, length, [=](int f, int x, V sum) GD_LAMBDA {
@@ -113,7 +113,7 @@ template <class T, class Network> class Tile {
             multiply<4>(stage.pooling, energy, features, F, F, length,
                         [=](int f, int x, V sum) GD_LAMBDA { store(stop + f * STRIDE + x, edge_stop<T>(sum)); });
             multiply<4>(stage.mixing, stop, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
-                store(z + f * STRIDE + x, flux(load(z + f * STRIDE + x), sum + bias[f]));
+                store(z + f * STRIDE + x, flux(load(z + f * STRIDE + x), sum));
             });
             T* const target = removed + start;
             multiply<TAPS>(stage.synthesis, z, spread, F * TAPS, C * TAPS, length, [&, target](int o, int x, V sum) GD_LAMBDA {

@@ -48,15 +48,13 @@ __global__ void __launch_bounds__(TILE_THREADS, 1) run_learned(const Grid<T> gri
     const int row = threadIdx.x / FLUX_COLUMNS, column = threadIdx.x % FLUX_COLUMNS, y = top + row, x = left + column;
     const bool exists = y >= 0 && y < height && x >= 0 && x < width;
     const bool writes = exists && row >= REACH && row < FLUX_ROWS - REACH && column >= REACH && column < FLUX_COLUMNS - REACH;
-    T response[F] = {}, gate[F], removed[C] = {};
+    T response[F] = {}, gate[F] = {}, removed[C] = {};
     GD_ROLLED
     for (int i = 0; i < C * TAPS * TAPS; ++i) {
         const T pixel = exists ? input[i / (TAPS * TAPS)][row + i / TAPS % TAPS][column + i % TAPS] : T(0);
         GD_UNROLL
         for (int f = 0; f < F; ++f) response[f] += stage.analysis[i * F + f] * pixel;
     }
-    GD_UNROLL
-    for (int f = 0; f < F; ++f) gate[f] = stage.bias[f];
     GD_ROLLED
     for (int hidden = 0; hidden < F; ++hidden) {
         T pooled = 0;
