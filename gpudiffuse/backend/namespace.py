@@ -73,7 +73,7 @@ def beside(like: Array, values: Any, dtype: Any = None) -> Array:
 def contiguous(array: Array) -> Array:
     """Return the array in C order, aligned, copying only if needed."""
     if isinstance(array, np.ndarray):
-        return np.require(array, requirements="CA")
+        return np.require(array, requirements=["C", "A"])
     xp = namespace(array)
     if hasattr(xp, "ascontiguousarray"):
         return xp.ascontiguousarray(array)

@@ -10,6 +10,7 @@ import numpy as np
 from .. import __version__, metrics
 from ..api import denoise
 from ..backend import cpu, devices
+from ..backend.namespace import Array
 from ..io.files import read
 from ..noise import gaussian
 from ..recipes.catalogue import METHODS
@@ -34,14 +35,14 @@ def compare(arguments: argparse.Namespace) -> int:
         if image.shape != truth.shape:
             raise ValueError(f"{path} has shape {image.shape}, but the reference has {truth.shape}")
         # SSIM needs whole windows, so holes are made alike in both images.
-        filled = [np.where(valid, array, np.mean(truth[valid])) for array in (truth, image)]
+        filled: list[Array] = [np.where(valid, array, np.mean(truth[valid])) for array in (truth, image)]
         if reference.alpha:
             filled = [np.delete(array, reference.alpha, axis=-1) for array in filled]
         frames = zip(*(array.reshape(-1, *array.shape[len(layout["batch_axis"]) :]) for array in filled), strict=True)
         channel_axis = None if layout["channel_axis"] is None else -1
         scores = {
             "psnr": metrics.psnr(truth[valid], image[valid], peak),
-            "ssim": float(np.mean([metrics.ssim(*pair, peak, channel_axis=channel_axis) for pair in frames])),
+            "ssim": float(np.mean([metrics.ssim(a, b, peak, channel_axis=channel_axis) for a, b in frames])),
             "snr": metrics.snr(truth[valid], image[valid]),
             "mae": metrics.mae(truth[valid], image[valid]),
         }

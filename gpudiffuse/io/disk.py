@@ -84,7 +84,7 @@ class DiskArray:
 
     def _transfer(self, window: tuple[slice, ...], held: Array, copy: Callable[[Array, Array], None]) -> None:
         mapped = mmap.mmap(self._handle.fileno, 0, access=mmap.ACCESS_WRITE if self._writable else mmap.ACCESS_READ)
-        stored = np.ndarray(self.shape, self.dtype, mapped, self._offset, order=self._order)[window]  # type: ignore[call-overload]
+        stored = np.ndarray(self.shape, self.dtype, mapped, self._offset, order=self._order)[window]  # type: ignore[arg-type]
         for part in windows(stored.shape, [max(1, PIECE_BYTES // stride) for stride in stored.strides]):
             copy(stored[part], held[part])
             if hasattr(mapped, "madvise"):

@@ -138,7 +138,8 @@ class _Intensities:
     """A picture without its alpha, for reading; writing puts the alpha back."""
 
     def __init__(self, picture: Picture) -> None:
-        self.picture, self.shape, self.result = picture, list(picture.data.shape), np.empty(0)
+        self.picture, self.shape = picture, list(picture.data.shape)
+        self.result: Array = None
         self.channels: tuple[Any, ...] = (...,)
         if picture.alpha:
             axis = picture.axes.index("C")

@@ -19,8 +19,8 @@ def _writing(target: Path) -> Any:
 
 
 def open_file(path: Path, limits: Limits) -> Opened:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
+    with path.open("rb") as raw:
+        zipped = raw.read(2) == b"\x1f\x8b"
     with (gzip.open if zipped else open)(path, "rb") as file:
         start = file.read(540)
         kind = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header

@@ -120,7 +120,9 @@ class Picture:
             y, x = self.axes.index("Y"), self.axes.index("X")
             if self.orientation >= 5:
                 data, picture = np.swapaxes(data[...], y, x), replace(picture, dpi=self.dpi and self.dpi[::-1])
-            data = np.flip(data[...], {2: x, 3: (y, x), 4: y, 5: (), 6: x, 7: (y, x), 8: y}[self.orientation])
+            data = np.flip(
+                data[...], (y,) * (self.orientation in (3, 4, 7, 8)) + (x,) * (self.orientation in (2, 3, 6, 7))
+            )
             picture = replace(picture, exif=self.exif and _upright(self.exif))
         ranks = [order.find(letter if letter in order else "*") for letter in self.axes]
         moves = np.argsort(ranks, kind="stable")

@@ -1,6 +1,7 @@
 """What a part sees of a run: `State` on the array engine, `CompiledState` on the compiled one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,7 +130,7 @@ class CompiledState(State):
 
     def launch_on_planes(self, kernel: str, totals: Array = None, **arguments: Any) -> None:
         """Launch over one channel, for kernels that work on M and R rather than on the image."""
-        grid = Grid(**vars(self.grid) | {"shape": (self.start.shape[0], 1, *self.start.shape[2:])})
+        grid = replace(self.grid, shape=(self.start.shape[0], 1, *self.start.shape[2:]))
         self.launcher.launch(kernel, grid, totals, **arguments)
 
     def smooth(self, source: Array, out: Array, passes: int, side: float = 1 / 3) -> Array:

@@ -143,7 +143,7 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
         return NoiseEstimate._white(sigmas) if kind == "auto" else _from_pairs(survey, sigmas, kind)
 
     bands = {c: band_variances(spectra[c]) for c in noisy}
-    white = np.mean([_is_correlated(b) for b in bands.values()]) < 0.5
+    white = sum(map(_is_correlated, bands.values())) < len(bands) / 2
     profiles, clipped = list(map(Profile.constant, sigmas)), False
     if kind == "auto" and white:
         unclipped = {c: _unclipped(survey[c], spectra[c]) for c in noisy}

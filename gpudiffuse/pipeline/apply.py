@@ -36,7 +36,8 @@ def apply_plan(
     if plan.stabiliser:
         channels, everything = plan.channels, len(plan.channels) == image.shape[1]
         start = plan.stabiliser.forward(pick(image, [channels], 1), launcher)
-        image = None if everything else image  # free it
+        if everything:
+            del image  # free it
         valid = None if pixels.valid is None else xp.any(pick(pixels.valid, [channels], 1), axis=1, keepdims=True)
         if request.method == "learned":
             clean = learned.run(start, plan.estimate and plan.estimate._descriptors, request, launcher)

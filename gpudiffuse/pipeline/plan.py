@@ -95,9 +95,11 @@ def _possible_problems(request: Request) -> list[Problem]:
     """What might be solved, before anything is known of the image."""
     if request.method == "learned" or not request.strength:
         return []
-    kinds = ("volume",) if len(request.spacing) == 3 else ("grey", "colour")
     details = [defaults.Detail(level, chroma) for level in detail.LEVELS for chroma in detail.LEVELS[[0, -1]]]
-    choices = (defaults.resolve(request.method, request.options, kind, each) for kind in kinds for each in details)
+    colour, depth = {False, request.layout.inner_shape[1] > 1}, defaults.depth_of(request.spacing)
+    choices = (
+        defaults.resolve(request.method, request.options, each, kind, depth) for kind in colour for each in details
+    )
     return [_problem(request, values) for values in choices]
 
 
@@ -112,7 +114,7 @@ def widest_halo(request: Request) -> tuple[int, ...]:
 def may_be_global(request: Request) -> bool:
     if request.method == "learned" or not request.strength:
         return False
-    return _problem(request, defaults.resolve(request.method, request.options, "grey", defaults.Detail())).is_global
+    return _problem(request, defaults.resolve(request.method, request.options, defaults.Detail())).is_global
 
 
 def removes_impulses(request: Request) -> bool:
@@ -193,8 +195,8 @@ def _with_method(plan: Plan, survey: Survey, found: defaults.Detail) -> Plan:
         survey = survey[:, channels]
     sigmas = plan.sigmas[:, channels] * request.strength
     if request.method != "learned":
-        kind = "volume" if len(request.spacing) == 3 else "colour" if len(channels) > 1 else "grey"
-        values = defaults.resolve(request.method, request.options, kind, found)
+        depth = defaults.depth_of(request.spacing)
+        values = defaults.resolve(request.method, request.options, found, len(channels) > 1, depth)
         zero = "zero" if values.get("border") == "zero" else METHODS[request.method].zero
     if values.get("guide") is not None and np.ndim(values["guide"]):
         # The model is indifferent to the guide's scale, so match its spread to the image's.

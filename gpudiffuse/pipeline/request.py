@@ -63,7 +63,7 @@ class Request:
         distances = layout.spacing(spacing)
         spacing = tuple(h / min(distances) for h in distances)
         if options:  # a wrong one is an error even if this image turns out to need no work
-            values = defaults.resolve(method, options, "grey", defaults.Detail())
+            values = defaults.resolve(method, options, defaults.Detail())
             defaults.problem(method, values, options.keys(), 1.0, spacing)
         return cls(
             layout,

@@ -26,10 +26,12 @@ from ..models.modulators import END, NSAD, InverseCurvature, Speckle
 from ..models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP
 from ..models.parts import Constraint, Model
 
+_Builder = Callable[..., Model]
+
 
 @dataclass(frozen=True)
 class Method:
-    build: Callable[..., Model]
+    build: _Builder
     stepper: str
     steps: int | None  # None for as many as an explicit step's limit calls for
     zero: str = "middle"  # the intensity that the model must see as 0
@@ -43,8 +45,10 @@ class Method:
 METHODS: dict[str, Method] = {}
 
 
-def _method(name: str, stepper: str, steps: int | None = None, zero: str = "middle", **stepping: Any) -> Any:
-    def register(build: Callable[..., Model]) -> Callable[..., Model]:
+def _method(
+    name: str, stepper: str, steps: int | None = None, zero: str = "middle", **stepping: Any
+) -> Callable[[_Builder], _Builder]:
+    def register(build: _Builder) -> _Builder:
         METHODS[name] = Method(build, stepper, steps, zero, stepping)
         return build
 

@@ -17,7 +17,7 @@ import numpy as np
 from .. import _checks
 from ..backend.namespace import to_host
 from ..models.constraints import Constant
-from ..models.linear import Heat
+from ..models.linear import Directed, Heat
 from ..models.modulators import END
 from ..models.operators import TV, Charbonnier, PeronaMalik
 from ..models.parts import Model
@@ -84,14 +84,22 @@ def check_options(name: str, options: Mapping[str, Any]) -> None:
         raise ValueError("give at most two of time, dt and steps, since time = dt * steps")
 
 
-def resolve(name: str, options: Mapping[str, Any], kind: str, detail: Detail) -> dict[str, Any]:
+def depth_of(spacing: tuple[float, ...]) -> float:
+    """How far a third axis takes part in the diffusion: 0 for an image, and 1 for even voxels."""
+    return max(0.0, sum(h**-2 for h in spacing) - 2)
+
+
+def resolve(
+    name: str, options: Mapping[str, Any], detail: Detail, colour: bool = False, depth: float = 0.0
+) -> dict[str, Any]:
     """The method's calibrated defaults, overridden by `options`."""
-    values: dict[str, Any] = {
-        option: min(value * detail.relative(option) ** exponent, _CEILINGS.get(option, math.inf))
-        for option, (value, exponent) in table()[name][kind].items()
-    }
+    rows, values = table()[name], dict[str, Any]()
+    for option, (value, exponent) in rows["colour" if colour else "grey"].items():
+        if depth and option in rows["volume"]:
+            value *= (rows["volume"][option][0] / rows["grey"][option][0]) ** depth
+        values[option] = min(value * detail.relative(option) ** exponent, _CEILINGS.get(option, math.inf))
     values["time"] /= 1 + float(detail.overall / _CLEAN_DETAIL) ** 2
-    if kind == "colour" and name in _COLOUR_STEPS and options.keys().isdisjoint(("dt", "steps", "tol", "stepper")):
+    if colour and name in _COLOUR_STEPS and options.keys().isdisjoint(("dt", "steps", "tol", "stepper")):
         values["steps"] = _COLOUR_STEPS[name]
     values |= options
     for low, high in _ORDERED:  # a default gives way to keep the pair in order
@@ -112,7 +120,12 @@ def model(name: str, values: Mapping[str, Any], strength: float) -> Model:
             ) / strength
     if "presmoothing" in arguments:
         arguments["presmoothing"] = _checks.number("presmoothing", arguments["presmoothing"]) * min(strength, 1) ** 0.5
-    return dataclasses.replace(METHODS[name].build(**arguments), chroma=values.get("chroma", 1.0))
+    built = METHODS[name].build(**arguments)
+    if isinstance(built.operator, Directed):  # its diffusivity is an intensity, which has shrunk as much
+        built = dataclasses.replace(
+            built, operator=dataclasses.replace(built.operator, rate=built.operator.rate * strength)
+        )
+    return dataclasses.replace(built, chroma=values.get("chroma", 1.0))
 
 
 def problem(

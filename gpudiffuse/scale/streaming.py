@@ -28,7 +28,8 @@ from .tiles import ALIGNMENT, Piece, Window, assembled, batch_request, denoise_t
 Reader = Callable[[Window], tuple[Array, Array]]  # a window on the user's axes -> its values, and its mask or None
 Writer = Callable[[Window, Array], None]
 _SMALLEST_SHIPMENT = 1 << 20  # pixels
-_Item, _Loaded = TypeVar("_Item"), TypeVar("_Loaded")
+_Item = TypeVar("_Item")
+_Loaded = TypeVar("_Loaded")
 
 
 def bytes_per_pixel(request: Request) -> int:
@@ -84,7 +85,7 @@ def denoise_streaming(
 
     With a Dask `client`, its workers do the denoising; reading, surveying and writing stay here.
     """
-    layout, plans = request.layout, []
+    layout, plans = request.layout, list[Plan]()
     in_flight = 2 * max(1, sum(client.nthreads().values())) if client else 1
     most_pixels = memory / bytes_per_pixel(request)
     if client:  # small enough to keep every worker busy, and for the tiles under way to fit here

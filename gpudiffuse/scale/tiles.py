@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def assembled(lattice: Lattice, pieces: Iterable[Piece | None]) -> Pixels:
         if not values.size:
             shape = (*piece.pixels.values.shape[:2], *map(len, lattice.indices))
             values, valid = np.empty(shape, piece.pixels.values.dtype), np.ones(shape, bool)
-        where = (..., *np.ix_(*piece.places))
+        where: Any = (..., *np.ix_(*piece.places))
         values[where] = piece.pixels.values
         if piece.pixels.valid is not None:
             valid[where] = piece.pixels.valid

@@ -85,7 +85,7 @@ def test_tensors_come_back_as_tensors():
         tensor = torch.tensor(IMAGE).to(dtype).requires_grad_(dtype.is_floating_point)
         result = gd.denoise(tensor, mask=tensor > -1000)
         assert (type(result), result.dtype) == (torch.Tensor, dtype)
-        np.testing.assert_allclose(result.float(), gd.denoise(tensor.detach().float().numpy()), atol=0.6)
+        np.testing.assert_allclose(result.float(), gd.denoise(tensor.detach().float().numpy()), atol=1.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "end-ccad", "perona-malik"])

@@ -174,7 +174,7 @@ def picture(path: Path, series: Any, limits: Limits, siblings: int) -> Picture:
     )
 
 
-def _nodata(page: Any) -> float | None:
+def _nodata(page: Any) -> Any:
     text = page.tags.valueof("GDAL_NODATA")
     if text is None or math.isnan(value := float(str(text).replace(",", "."))):
         return None

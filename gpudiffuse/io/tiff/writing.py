@@ -47,7 +47,7 @@ def rewrite(target: Path, tiff: Any, arrays: list[Array]) -> None:
             truncate = images[0].is_truncated
             _write_page(writer, images[0].keyframe, stacks[0], target.name, truncate=truncate, stream=True)
         return
-    planes = {}
+    planes: dict[int, Array] = {}
     for series, stack in zip(images, stacks, strict=True):
         for level in series.levels:
             planes |= {page.offset: _one_page(stack, index) for index, page in enumerate(level.pages)}
