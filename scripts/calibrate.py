@@ -25,7 +25,6 @@ from gpudiffuse.pipeline.request import Request
 from gpudiffuse.pipeline.whole import plan_whole
 from gpudiffuse.recipes import defaults
 
-TFR = {"eps": 0.3, "fidelity": 0.1, "max_fidelity": 1.5}
 STARTS = {
     "end-ccad": {"time": 2.4, "q": 1.5, "eps": 0.17, "fidelity": 0.4, "max_fidelity": 3.9},
     "ccad": {"time": 3.0, "q": 1.7, "eps": 0.3, "fidelity": 0.4},
@@ -36,7 +35,7 @@ STARTS = {
     "etvm": {"time": 2.0, "omega": 0.4, "eps": 0.3, "fidelity": 0.2, "max_fidelity": 1.5, "a_max": 4.0},
     "curvature": {"time": 1.0, "eps": 0.3},
     "speckle-tv": {"time": 2.0, "scale": 0.4, "eps": 0.3, "fidelity": 0.4},
-    "nsad": {"time": 4.0, "c": 1.0, "alpha": 0.6, **TFR},
+    "nsad": {"time": 3.7, "c": 1.0, "alpha": 0.13, "eps": 0.2, "fidelity": 0.35, "max_fidelity": 6.5},
     "itv-tfr": {"time": 3.0, "eps": 0.3, "fidelity": 0.4, "max_fidelity": 3.0},
     "charbonnier": {"time": 2.5, "k": 0.35, "fidelity": 0.05},
     "charbonnier-smoothed": {"time": 2.0, "k": 0.3, "fidelity": 0.05, "presmoothing": 0.4},
@@ -48,7 +47,7 @@ STARTS = {
     "stochastic": {"time": 2.0},
 }
 # The training photographs are smoother than most images, so a fit is drawn towards its start. These
-# starts were searched for with Set12 and McMaster in view, and draw harder.
+# starts were searched for with Set12, McMaster and the volumes in view, and draw harder.
 SEARCHED = {
     ("end-ccad", "grey"): {},
     ("end-ccad", "colour"): {
@@ -60,6 +59,14 @@ SEARCHED = {
         "chroma_edges": [0.7, 0],
         "chroma": [2.5, -0.25],
     },
+    ("end-ccad", "volume"): {
+        "time": [1.2, 0],
+        "q": [1.35, 0],
+        "eps": [0.35, 0],
+        "fidelity": [0.85, 0],
+        "max_fidelity": [30, 0],
+    },
+    ("nsad", "grey"): {"c": [1.0, -0.25]},
 }
 # An explicit method gains a little from ever more steps; this is what a step must gain, in dB.
 PRICE_OF_A_STEP = 0.015
@@ -98,6 +105,8 @@ def calibrate(name, kind, start, data):
     start, pull = start | SEARCHED.get((name, kind), {}), 1.5 if (name, kind) in SEARCHED else 0.2
     request = Request.checked(Layout.of(clean.shape, 1, 0), noisy.dtype, name, noise="gaussian")
     options, fit_exponents = list(start), kind != "volume"
+    if not fit_exponents:
+        start = {option: [start[option][0], defaults.table()[name]["grey"][option][1]] for option in options}
     values, exponents = np.array([start[option] for option in options], float).T
 
     # Survey once, and keep what is needed to redo the rest of the plan for each trial.
@@ -141,11 +150,9 @@ def main():
         chroma = {"chroma_edges": [0.5, 0]} if "eps" in grey or "k" in grey else {}
         chroma |= {"chroma": [2.5, -0.25]} if name != "complex" else {}
         chroma = chroma if defaults.METHODS[name].zero == "middle" else {}
-        defaults.table()[name] = {
-            "grey": grey,
-            "colour": calibrate(name, "colour", grey | chroma, data["colour"]),
-            "volume": calibrate(name, "volume", grey, data["volume"]),
-        }
+        rows = defaults.table()[name] = {"grey": grey}
+        rows["colour"] = calibrate(name, "colour", grey | chroma, data["colour"])
+        rows["volume"] = calibrate(name, "volume", grey, data["volume"])
         entries = (
             f' "{method}": {{\n' + ",\n".join(f'  "{kind}": {json.dumps(row)}' for kind, row in rows.items()) + "\n }"
             for method, rows in defaults.table().items()

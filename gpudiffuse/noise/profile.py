@@ -78,7 +78,7 @@ class Bins:
         excess = texture / variances
         excess = np.maximum(excess / (1.1 if white else max(np.quantile(excess, 0.2), 1e-30)), 1)
         trust = 1 / (0.003 + 0.1 / effective + (0.25 * np.log(excess)) ** 2 * excess**0.5)
-        kept = ~_are_edges(brightness, variances, excess)
+        kept = ~_are_structure(brightness, variances, excess, white)
         return cls(brightness[kept], variances[kept] * spectra.unit**2, trust[kept] / trust[kept].sum())
 
     def misfit(self, profile: Profile) -> float:
@@ -132,12 +132,13 @@ class Bins:
         return line if self.misfit(line) < _FORMULA_MISFIT else self.curve(line)
 
 
-def _are_edges(brightness: Array, variances: Array, excess: Array) -> Array:
-    """Bins that dwarf the flat ones because they hold only edges between those, or only bright points."""
+def _are_structure(brightness: Array, variances: Array, excess: Array, white: bool) -> Array:
+    """Bins that rise above the flat ones because they hold only edges, bright points or texture."""
     flat = excess < 1.5
     if not flat.any():
         return flat
+    rise = variances / np.interp(brightness, brightness[flat], variances[flat])
     enclosed = (brightness > brightness[flat][0]) & (brightness < brightness[flat][-1])
-    return (
-        ~flat & (enclosed | (excess > 30)) & (variances > 3 * np.interp(brightness, brightness[flat], variances[flat]))
-    )
+    # Texture leaks up to 0.65 of its surplus at middle frequencies into the high ones.
+    explained = white & (excess > 2) & (1 - 1 / rise < 0.65 * (excess - 1))
+    return (explained & (rise > 1.5)) | (~flat & (enclosed | (excess > 30)) & (rise > 3))

@@ -57,14 +57,16 @@ def run(components: Array, descriptors: Array, request: Request, launcher: Launc
 
 
 def _volumes(volumes: Array, descriptors: Array, launcher: Launcher | None) -> Array:
-    """Every three neighbouring slices pass for the channels of a colour image, so each is estimated thrice."""
+    """Every three neighbouring slices pass for the channels of a colour image, so each is estimated thrice.
+
+    A fourth estimate, of the slice alone, helps where thick slices have little in common.
+    """
     xp, (count, depth, *plane) = namespace(volumes), volumes.shape
+    total = xp.reshape(diffuse(xp.reshape(volumes, (-1, 1, *plane)), descriptors, launcher), volumes.shape)
     if depth < 3:
-        return xp.reshape(diffuse(xp.reshape(volumes, (-1, 1, *plane)), descriptors, launcher), volumes.shape)
+        return total
     descriptors = None if descriptors is None else np.tile(descriptors, (3, 1))
     slab = max(1, _SLAB_PIXELS // (count * math.prod(plane)))
-    finished, carried = [], xp.zeros_like(volumes[:, :2, ...])  # two slices await the next slab's estimates
-    blank = carried[:, :1, ...]
     for first in range(0, depth - 2, slab):
         n = min(slab, depth - 2 - first)
         triples = xp.reshape(
@@ -73,11 +75,7 @@ def _volumes(volumes: Array, descriptors: Array, launcher: Launcher | None) -> A
         basis = np.broadcast_to(OPPONENT, (triples.shape[0], 3, 3))
         clean = mix(diffuse(mix(triples, basis, launcher), descriptors, launcher), basis.mT, launcher)
         clean = xp.reshape(clean, (count, n, 3, *plane))
-        total = xp.concat([carried, *[blank] * n], axis=1)
         for k in range(3):
-            total += xp.concat([*[blank] * k, clean[:, :, k, ...], *[blank] * (2 - k)], axis=1)
-        finished.append(xp.asarray(total[:, :n, ...], copy=True))
-        carried = total[:, n:, ...]
-    total = xp.concat([*finished, carried], axis=1)
-    total /= beside(total, np.convolve(np.ones(depth - 2), np.ones(3))[:, None, None])
+            total[:, first + k : first + k + n, ...] += clean[:, :, k, ...]
+    total /= beside(total, 1 + np.convolve(np.ones(depth - 2), np.ones(3))[:, None, None])
     return total

@@ -40,7 +40,7 @@ STEPPERS: dict[str, Any] = {
 }
 _COMMON = ("time", "dt", "steps", "tol", "max_steps", "stepper", "chroma", "chroma_edges")
 _CEILINGS = {"q": 1.95, "omega": 1.2, "alpha": 2.0, "presmoothing": 1.0}
-_COLOUR_STEPS = {"end-ccad": 5}  # chroma diffuses faster, so it gains from shorter steps
+_MORE_STEPS = {"end-ccad": 5}  # for chroma, which diffuses faster, and for a third axis, which ADI splits less well
 _ORDERED = (("fidelity", "max_fidelity"), ("g0", "g1"))
 
 
@@ -99,8 +99,8 @@ def resolve(
             value *= (rows["volume"][option][0] / rows["grey"][option][0]) ** depth
         values[option] = min(value * detail.relative(option) ** exponent, _CEILINGS.get(option, math.inf))
     values["time"] /= 1 + float(detail.overall / _CLEAN_DETAIL) ** 2
-    if colour and name in _COLOUR_STEPS and options.keys().isdisjoint(("dt", "steps", "tol", "stepper")):
-        values["steps"] = _COLOUR_STEPS[name]
+    if (colour or depth) and name in _MORE_STEPS and options.keys().isdisjoint(("dt", "steps", "tol", "stepper")):
+        values["steps"] = _MORE_STEPS[name]
     values |= options
     for low, high in _ORDERED:  # a default gives way to keep the pair in order
         if high in values and high not in options:

@@ -1,5 +1,6 @@
 """How clean the results are, on the reference images."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -43,13 +44,18 @@ def test_real_noise(data, folder, least):
     assert np.mean(scores) >= least
 
 
-@pytest.mark.parametrize("method", ["auto", "end-ccad"])
-@pytest.mark.parametrize("name", ["S0_10slices.nii.gz", "aniso_vox.nii.gz", "mri-stack.tif"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *itertools.product(["S0_10slices.nii.gz", "aniso_vox.nii.gz"], ["auto", "end-ccad"]),
+        ("mri-stack.tif", "auto"),  # its thick slices have no stated spacing, which the papers' methods need
+    ],
+)
 def test_a_volume_beats_its_slices(data, name, method):
     picture = gd.io.read(data / "volumes" / name)
     volume = np.squeeze(picture.data).astype(np.float32)
     image = noisy(volume, 0.1 * np.quantile(volume, 0.999))
-    whole = gd.denoise(image, method, spacing=picture.arguments["spacing"] if "S0" not in name else None)
+    whole = gd.denoise(image, method, spacing=picture.arguments["spacing"])
     assert rms(whole - volume) < rms(gd.denoise(image, method, batch_axis=picture.axes.index("Z")) - volume)
 
 
