@@ -40,6 +40,20 @@ def store(path, name, network):
         np.savez_compressed(draft, **arrays)
 
 
+def loss_of(network, clean, noisy, descriptors, floor):
+    """One more patch has less noise than the network is told, as it does at a high strength.
+
+    Its target is the result with the full noise. Without it, the filters overshoot on quiet images.
+    """
+    quiet = clean[:1] + 0.75 * torch.rand(()) * (noisy - clean)[:1].flip(2, 3)
+    results = network(
+        torch.cat([noisy, quiet]), None if descriptors is None else torch.cat([descriptors, descriptors[:1]])
+    )
+    # The logarithm makes this PSNR; the floor keeps flat patches from dominating it.
+    losses = (((results - torch.cat([clean, results[:1].detach()])) ** 2).mean((1, 2, 3)) + floor).log()
+    return losses[:-1].mean() + 0.03 * losses[-1]
+
+
 def train(name, path, resume, iterations):
     channels, usual_iterations, count, peak_rate = RECIPES[name]
     iterations, peak_rate = iterations or usual_iterations, 0.004 if resume else peak_rate
@@ -58,9 +72,8 @@ def train(name, path, resume, iterations):
             network.add_conditioning(next(batches)[2].shape[1])
     optimiser, running = Soap(network.parameters.values()), 0.0
     for iteration in range(1, iterations + 1):
-        clean, noisy, descriptors = (None if part is None else torch.from_numpy(part) for part in next(batches))
-        # The logarithm makes this PSNR; the floor keeps flat patches from dominating it.
-        loss = (((network(noisy, descriptors) - clean) ** 2).mean((1, 2, 3)) + floor).log().mean()
+        batch = (None if part is None else torch.from_numpy(part) for part in next(batches))
+        loss = loss_of(network, *batch, floor)
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters.values(), 1.0)
         optimiser.step(peak_rate * min(1, iteration / 100) * (1 - iteration / iterations))
