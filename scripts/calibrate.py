@@ -35,7 +35,8 @@ STARTS = {
     "etvm": {"time": 2.0, "omega": 0.4, "eps": 0.3, "fidelity": 0.2, "max_fidelity": 1.5, "a_max": 4.0},
     "curvature": {"time": 1.0, "eps": 0.3},
     "speckle-tv": {"time": 2.0, "scale": 0.4, "eps": 0.3, "fidelity": 0.4},
-    "nsad": {"time": 3.7, "c": 1.0, "alpha": 0.13, "eps": 0.2, "fidelity": 0.35, "max_fidelity": 6.5},
+    # A higher ceiling gains 0.1 dB, but then a huge image's result depends on the peak found in its sample.
+    "nsad": {"time": 3.7, "c": 1.0, "alpha": 0.13, "eps": 0.2, "fidelity": 0.35, "max_fidelity": 3.5},
     "itv-tfr": {"time": 3.0, "eps": 0.3, "fidelity": 0.4, "max_fidelity": 3.0},
     "charbonnier": {"time": 2.5, "k": 0.35, "fidelity": 0.05},
     "charbonnier-smoothed": {"time": 2.0, "k": 0.3, "fidelity": 0.05, "presmoothing": 0.4},

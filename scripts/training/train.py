@@ -40,18 +40,32 @@ def store(path, name, network):
         np.savez_compressed(draft, **arrays)
 
 
-def loss_of(network, clean, noisy, descriptors, floor):
-    """One more patch has less noise than the network is told, as it does at a high strength.
+def quiet_patch(clean, noisy):
+    """Less noise than the network is told of, as at a high strength. Returns (patch, target, floor)."""
+    if torch.rand(()) < 0.5:  # it should come out as it does with the full noise
+        return clean + 0.75 * torch.rand(()) * (noisy - clean).flip(2, 3), None, None
+    # All of it is far below the noise level, so it should come out blurred.
+    size = 0.4 * 0.01 ** torch.rand(())
+    patch = torch.lerp(clean, noisy, torch.rand(()))
+    patch = patch - patch.mean((2, 3), keepdim=True)
+    blurred = patch = patch * size / (patch.std() + 1e-6)
+    for _ in range(3):
+        blurred = torch.nn.functional.avg_pool2d(blurred, 5, 1, 2, count_include_pad=False)
+    return patch, blurred, 0.1 * size**2
 
-    Its target is the result with the full noise. Without it, the filters overshoot on quiet images.
+
+def loss_of(network, clean, noisy, descriptors, floor):
+    """The logarithm makes it PSNR, and the floor keeps flat patches from dominating.
+
+    Without the quiet patch, the filters overshoot wherever an image has less noise than they expect.
     """
-    quiet = clean[:1] + 0.75 * torch.rand(()) * (noisy - clean)[:1].flip(2, 3)
-    results = network(
-        torch.cat([noisy, quiet]), None if descriptors is None else torch.cat([descriptors, descriptors[:1]])
-    )
-    # The logarithm makes this PSNR; the floor keeps flat patches from dominating it.
-    losses = (((results - torch.cat([clean, results[:1].detach()])) ** 2).mean((1, 2, 3)) + floor).log()
-    return losses[:-1].mean() + 0.03 * losses[-1]
+    quiet, target, quiet_floor = quiet_patch(clean[:1], noisy[:1])
+    descriptors = None if descriptors is None else torch.cat([descriptors, descriptors[:1]])
+    results = network(torch.cat([noisy, quiet]), descriptors)
+    if target is None:
+        target, quiet_floor = results[:1].detach(), floor
+    errors = ((results - torch.cat([clean, target])) ** 2).mean((1, 2, 3))
+    return (errors[:-1] + floor).log().mean() + 0.03 * (errors[-1] / quiet_floor).log1p()
 
 
 def train(name, path, resume, iterations):
