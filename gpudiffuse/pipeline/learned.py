@@ -11,6 +11,7 @@ from ..noise.channels import OPPONENT
 from ..noise.stabiliser import mix
 from .request import Request
 
+COARSE_NOISE_MARGIN = 1.2  # correlated noise from real sensors has a coarse part that 8 x 8 blocks cannot measure
 _HALO = 40  # the networks see further, but what they see there moves a pixel by under 0.02 sigma
 _SLAB_PIXELS = 1 << 20
 _RATIO_FEATURE = 7  # in a descriptor: a component's noise relative to the first's
