@@ -74,16 +74,22 @@ def measure(kind):
     truths, large = workload(kind)
     entrants, results = list(contenders(kind, truths)), {}
     header(f"{kind}, timed on {large.shape}", "PSNR, dB", "ns per pixel", "peak memory / image", "tuned to")
-    for name, function, parameters, score in entrants:
-        image = noisy(large[:384, :384] if name.startswith("BM3D") else large)  # the whole would take many minutes
-        memory = peak_bytes(function, image) / image.nbytes
-        results[name] = score, 1e9 * seconds(function, image) / (image.size // (3 if kind == "colour" else 1))
+    times, memory = {}, {}
+    for _ in range(3):  # in turns, so that a slow spell of the machine falls on all alike
+        for name, function, _, _ in entrants:
+            image = noisy(large[:384, :384] if name.startswith("BM3D") else large)  # the whole would take many minutes
+            if name not in memory:
+                memory[name] = peak_bytes(function, image) / image.nbytes
+            taken = 1e9 * seconds(function, image, patience=1) / (image.size // (3 if kind == "colour" else 1))
+            times[name] = min(taken, times.get(name, taken))
+    for name, _, parameters, score in entrants:
+        results[name] = score, times[name]
         settings = ", ".join(f"{key} {value:.3g}" for key, value in parameters.items())
         row(
             f"**{name}**" if name in OURS else name,
             f"{score:.2f}",
             f"{results[name][1]:.0f}",
-            f"{memory:.1f}",
+            f"{memory[name]:.1f}",
             settings,
         )
     return results

@@ -5,6 +5,7 @@ python benchmarks/scaling.py
 
 import collections
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -70,18 +71,21 @@ def growth():
         row(f"{method}, times as fast on two threads as on one", f"{times[0] / times[1]:.2f}")
 
 
-def start_up():
+def start_up(folder):
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+
     def python(*arguments):
-        return seconds(functools.partial(subprocess.run, [sys.executable, *arguments], check=True))
+        run = functools.partial(subprocess.run, [sys.executable, *arguments], check=True, env=environment)
+        run()  # compiles the bytecode, as installing does
+        return seconds(run, patience=6)
 
     row(
         "seconds that importing adds to NumPy's",
         f"{python('-c', 'import gpudiffuse') - python('-c', 'import numpy'):.3f}",
     )
-    with tempfile.TemporaryDirectory() as folder:
-        gd.io.write(source := Path(folder, "in.png"), (IMAGE[:512, :512].clip(0, 1) * 255).astype(np.uint8))
-        command = ("-m", "gpudiffuse", "denoise", source, "-o", Path(folder, "out.png"), "--overwrite", "-q")
-        row("seconds for a 512 x 512 PNG through the command", f"{python(*command):.2f}")
+    gd.io.write(source := Path(folder, "in.png"), (IMAGE[:512, :512].clip(0, 1) * 255).astype(np.uint8))
+    command = ("-m", "gpudiffuse", "denoise", source, "-o", Path(folder, "out.png"), "--overwrite", "-q")
+    row("seconds for a 512 x 512 PNG through the command", f"{python(*command):.2f}")
 
 
 def kernels():
@@ -121,5 +125,6 @@ def kernels():
 header("measure", "value")
 tridiagonal()
 growth()
-start_up()
+with tempfile.TemporaryDirectory() as scratch:
+    start_up(scratch)
 kernels()

@@ -77,6 +77,7 @@ class CpuLauncher(Launcher):
     def __init__(self) -> None:
         self._threads = get_threads()
         self._allocations = itertools.count()
+        self._last_grid: tuple[Grid | None, bytes] = (None, b"")  # a run launches on one grid again and again
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         # Arrays start on cache lines, each at another place in its page: with rows a power of two
@@ -93,4 +94,6 @@ class CpuLauncher(Launcher):
 
     def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array) -> None:
         totals = 0 if statistic is None else self.address(statistic)
-        extension().launch(kernel, grid.double, bytes(self.pack_grid(grid)), bytes(packed), totals, self._threads)
+        if grid is not self._last_grid[0]:
+            self._last_grid = (grid, bytes(self.pack_grid(grid)))
+        extension().launch(kernel, grid.double, self._last_grid[1], bytes(packed), totals, self._threads)

@@ -37,7 +37,7 @@ template <class T> struct SobelResidual {
                 sum += T(2) * spread(s, field, c, axis) + spread_beside(s, field, c, other, -1, axis) +
                        spread_beside(s, field, c, other, 1, axis);
             }
-            return sum * s.grid.inverse_spacing[axis];
+            return sum * s.inverse_spacing(axis);
         });
     }
     GD_SITE Totals<V> operator()(const S& s) const {

@@ -23,7 +23,7 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
     using T = typename S::T;
     V leak{};
     GD_EACH_AXIS(axis) {
-        const T scale = square(s.grid.inverse_spacing[axis]);
+        const T scale = square(s.inverse_spacing(axis));
         weight(axis, -1) *= scale;
         weight(axis, 1) *= scale;
         if (!Leaks) continue;
@@ -37,7 +37,7 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
     if (io.upper.data) {
         GD_EACH_AXIS(axis) s.store(io.upper, axis + S::ndim - 3, weight(axis, 1));
     }
-    Totals<V> totals{};
+    Totals<V> totals{-V{}, V{}};
     for (int c = 0; c < s.channels(); ++c) {
         const V u = at(s, io.u, c);
         V su = Leaks ? leak * u : -V{};
@@ -46,7 +46,8 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
             if (c) su *= io.chroma;
             if (io.constraint != 0) su -= io.constraint * (at(s, io.start, c) - u);
             s.store(io.out, c, u - io.dt * su);
-            note_change(totals, io.dt * su);
+            if (c) note_change(totals, io.dt * su);
+            else totals = {su - su, magnitude(io.dt * su)};
         } else {
             s.store(io.out, c, su);
             totals.sum += square(su) * (T(1) / s.channels());
@@ -64,14 +65,20 @@ template <class T> struct Ccad {
     GD_SITE Totals<V> operator()(const S& s) const {
         auto faces = face_gradients2(s, io.u);
         V x[3];
-        GD_EACH_AXIS(axis) x[axis] = (faces(axis, -1) + eps * eps) * reciprocal(faces(axis, 1) + eps * eps);
+        GD_EACH_AXIS(axis) x[axis] = (faces(axis, -1) + eps * eps) / (faces(axis, 1) + eps * eps);
         GD_EACH_AXIS(axis) x[axis] = log_two(x[axis]) * (T(0.5) * q);
         GD_EACH_AXIS(axis) x[axis] = exp_two(x[axis]);
         GD_EACH_AXIS(axis) {
-            faces(axis, -1) = T(2) * reciprocal(T(1) + x[axis]);
+            faces(axis, -1) = T(2) / (T(1) + x[axis]);
             faces(axis, 1) = T(2) - faces(axis, -1);
         }
         return diffuse<false>(s, io, faces);
+    }
+    GD_INLINE Ccad usual() const {
+        Ccad copy = *this;
+        copy.io.upper.data = nullptr;
+        copy.io.dt = 0;
+        return copy;
     }
 };
 
@@ -96,6 +103,7 @@ template <class T> struct TotalVariation {
                 return power(gradient2 + eps * eps, exponent);
             });
         }
+        s.share(faces);
         if (a_max > 0) {
             GD_EACH_AXIS(axis) {
                 const V scale = smaller(a_max * reciprocal(faces(axis, -1) + faces(axis, 1)), one);
@@ -106,6 +114,7 @@ template <class T> struct TotalVariation {
         return diffuse<false>(s, io, faces);
     }
 };
+template <class T> constexpr bool SHARES_FACES<TotalVariation<T>> = true;
 
 // In the order of DIFFUSIVITIES in models/diffusivities.py.
 enum { RATIONAL, EXPONENTIAL, TUKEY, CHARBONNIER };
@@ -122,14 +131,24 @@ template <class T> struct PeronaMalik {
 
     GD_SITE Totals<V> operator()(const S& s) const {
         auto faces = face_gradients2(s, io.u, tangential);
-        faces.map([&](V gradient2) GD_LAMBDA { return gradient2 * inverse_k2; });
-        if (kind == RATIONAL) faces.map([](V s2) GD_LAMBDA { return reciprocal(T(1) + s2); });
-        else if (kind == EXPONENTIAL) faces.map([](V s2) GD_LAMBDA { return exp_minus<T>(s2); });
-        else if (kind == TUKEY) faces.map([](V s2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * s2, V{})); });
-        else faces.map([](V s2) GD_LAMBDA { return charbonnier<T>(s2); });
+        const T scale = inverse_k2;
+        if (kind == RATIONAL) faces.map([=](V g2) GD_LAMBDA { return T(1) / (T(1) + scale * g2); });
+        else if (kind == EXPONENTIAL) faces.map([=](V g2) GD_LAMBDA { return exp_minus<T>(scale * g2); });
+        else if (kind == TUKEY) faces.map([=](V g2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * scale * g2, V{})); });
+        else faces.map([=](V g2) GD_LAMBDA { return charbonnier<T>(scale * g2); });
+        s.share(faces);
         return diffuse<false>(s, io, faces);
     }
+    GD_INLINE PeronaMalik usual() const {
+        PeronaMalik copy = *this;
+        copy.kind = RATIONAL;
+        copy.tangential = 1;
+        copy.io.lower.data = copy.io.upper.data = nullptr;
+        copy.io.constraint = 0;
+        return copy;
+    }
 };
+template <class T> constexpr bool SHARES_FACES<PeronaMalik<T>> = true;
 
 // Kumar (2.5): the diffusivity at each pixel, which Heat then averages onto faces.
 template <class T> struct PixelDiffusivity {
@@ -160,9 +179,9 @@ template <class T> struct Heat {
         }
         if (drifts) {
             V radius2{};
-            GD_EACH_AXIS(axis) radius2 += square((s.position(axis) + T(1)) * (T(1) / s.grid.inverse_spacing[axis]));
+            GD_EACH_AXIS(axis) radius2 += square((s.position(axis) + T(1)) * (T(1) / s.inverse_spacing(axis)));
             GD_EACH_AXIS(axis) {
-                const V drift = exp_minus<T>(decay[axis] * radius2) * (T(0.5) / s.grid.inverse_spacing[axis]);
+                const V drift = exp_minus<T>(decay[axis] * radius2) * (T(0.5) / s.inverse_spacing(axis));
                 weight(axis, -1) += drift;
                 weight(axis, 1) -= drift;
             }

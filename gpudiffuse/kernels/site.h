@@ -2,7 +2,8 @@
 //
 // A target's Site gives: types T and V; ndim; grid; image; load(field, channel, shift), clamped to
 // the image; store(field, channel, value); inside(axis, side); position(axis); has_holes;
-// and bulky(f), which calls f and may keep it out of line.
+// inverse_spacing(axis); bulky(f), which calls f and may keep it out of line; and share(faces), which
+// may replace the lower faces by the upper ones of the sites before, so that they need no computing.
 #pragma once
 #include "fields.h"
 
@@ -77,6 +78,9 @@ template <class V, int Dimensions> struct Faces {
     }
 };
 
+// True for kernels that call share(), which needs both pixels at a face to give it the same value.
+template <class Kernel> constexpr bool SHARES_FACES = false;
+
 #define GD_EACH_FACE(axis, side) GD_EACH_AXIS(axis) GD_UNROLL for (int side = -1; side < 2; side += 2)
 
 // |grad u|^2 on the faces, Kim (A.6); without `tangential`, the difference across each face alone.
@@ -87,13 +91,13 @@ GD_SITE Faces<V, S::ndim> face_gradients2(const S& s, const Field<typename S::T>
         faces.map([](V) GD_LAMBDA { return -V{}; });
         for (int c = 0; c < s.channels(); ++c) {
             GD_EACH_FACE(axis, side)
-                faces(axis, side) += square((beside(s, u, c, axis, side) - at(s, u, c)) * s.grid.inverse_spacing[axis]);
+                faces(axis, side) += square((beside(s, u, c, axis, side) - at(s, u, c)) * s.inverse_spacing(axis));
             if (!tangential) continue;
             GD_EACH_FACE(axis, side) {
                 GD_EACH_AXIS(other) {
                     if (other == axis) continue;
                     const V both = spread(s, u, c, other) + spread_beside(s, u, c, axis, side, other);
-                    faces(axis, side) += square(both * (T(0.25) * s.grid.inverse_spacing[other]));
+                    faces(axis, side) += square(both * (T(0.25) * s.inverse_spacing(other)));
                 }
             }
         }
@@ -107,7 +111,7 @@ GD_SITE V pixel_gradient2(const S& s, const Field<typename S::T>& u) {
     using T = typename S::T;
     return over_channels(s, [&](int c) GD_LAMBDA {
         V sum{};
-        GD_EACH_AXIS(axis) sum += square(spread(s, u, c, axis) * (T(0.5) * s.grid.inverse_spacing[axis]));
+        GD_EACH_AXIS(axis) sum += square(spread(s, u, c, axis) * (T(0.5) * s.inverse_spacing(axis)));
         return sum;
     });
 }

@@ -1,5 +1,6 @@
 """What a part sees of a run: `State` on the array engine, `CompiledState` on the compiled one."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -103,8 +104,16 @@ class State:
         return plane if isinstance(plane, float) else self.memory[name, "peak"]
 
 
+@functools.cache
+def _taps(passes: int) -> tuple[float, ...]:
+    """The kernel of several passes of a 3-wide mean, from its centre outwards."""
+    return tuple(functools.reduce(np.convolve, [np.full(3, 1 / 3)] * passes, np.ones(1))[passes:].tolist())
+
+
 class CompiledState(State):
     """Adds buffers, which are allocated once and then overwritten, and kernel launches."""
+
+    may_overwrite = False  # whether `start` can serve as a buffer once the model is done with it
 
     def __init__(self, start: Array, domain: Domain, statistics: Statistics, launcher: Launcher, active: Array) -> None:
         super().__init__(start, domain, statistics)
@@ -113,6 +122,9 @@ class CompiledState(State):
             start.shape, numpy_dtype(start), domain.spacing, domain.origin, domain.valid, domain.counted,
             domain.count, active,
         )  # fmt: skip
+        self._planes = (
+            self.grid if start.shape[1] == 1 else replace(self.grid, shape=(start.shape[0], 1, *start.shape[2:]))
+        )
         self.energy: Array = None  # the totals of |S u|^2, not yet settled
 
     def buffer(self, name: str, planes: int = 1) -> Array:
@@ -130,8 +142,7 @@ class CompiledState(State):
 
     def launch_on_planes(self, kernel: str, totals: Array = None, **arguments: Any) -> None:
         """Launch over one channel, for kernels that work on M and R rather than on the image."""
-        grid = replace(self.grid, shape=(self.start.shape[0], 1, *self.start.shape[2:]))
-        self.launcher.launch(kernel, grid, totals, **arguments)
+        self.launcher.launch(kernel, self._planes, totals, **arguments)
 
     def smooth(self, source: Array, out: Array, passes: int, side: float = 1 / 3) -> Array:
         """As `Domain.smooth`, into `out`, which may be `source` itself."""
@@ -149,10 +160,7 @@ class CompiledState(State):
         """Launch a kernel that takes the local mean of |a - b|."""
         launch = self.launch if a.shape[1] > 1 else self.launch_on_planes
         if not passes or (self.domain.valid is None and passes <= _MAX_BLUR_RADIUS):
-            taps = np.ones(1)
-            for _ in range(passes):
-                taps = np.convolve(taps, np.full(3, 1 / 3))
-            launch(kernel, totals, source={"a": a, "b": b, "radius": passes, "taps": tuple(taps[passes:])}, **rest)
+            launch(kernel, totals, source={"a": a, "b": b, "radius": passes, "taps": _taps(passes)}, **rest)
             return
         # One wide kernel would reach through walls, so smooth pass by pass. The mean square is
         # that of the magnitude before smoothing.

@@ -68,8 +68,10 @@ class Bins:
         edges = np.searchsorted(place, np.linspace(0, 2, count + 1))
         starts = edges[:-1][np.diff(edges) >= min(4, np.diff(edges).max())]
         starts[0] = 0  # a bin with too few blocks joins its neighbour
-        parts = np.split(score, starts[1:], axis=1)
-        weights = np.concatenate([crossed_flatness(part, np.ones(part.shape, bool), 0.15) for part in parts], axis=1)
+        lengths = np.diff(starts, append=len(means))[:, None]
+        columns = np.arange(lengths.max())
+        padded, filled = score.take(starts[:, None] + columns, axis=1, mode="clip"), columns < lengths
+        weights = crossed_flatness(padded, filled, 0.15)[:, filled]
         effective = np.add.reduceat(weights.sum(axis=0), starts)
         brightness, variances, texture = (
             np.add.reduceat((weights * values).sum(axis=0), starts) / effective for values in (means, noise, structure)

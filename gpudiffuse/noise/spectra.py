@@ -33,16 +33,19 @@ def _tables() -> tuple[Array, Array, Array]:
     return np.kron(dct, dct).astype(np.float32), members / sizes, sizes[: 2 * BANDS].reshape(2, BANDS)
 
 
+@functools.cache
+def _band_weights(first: int, last: int) -> Array:
+    sizes = _tables()[2] * ((np.arange(BANDS) >= first) & (np.arange(BANDS) <= last))
+    return (np.eye(2)[:, None] * (sizes / sizes.sum(axis=1, keepdims=True))[..., None]).reshape(2 * BANDS, 2)
+
+
 def _multiply(rows: Array, matrix: Array) -> Array:
     """A product in pieces so small that BLAS starts no threads, which would spin beside our own."""
-    n = rows.shape[-2]
-    whole = n - n % 32
-    head = (rows[..., :whole, :].reshape(*rows.shape[:-2], -1, 32, rows.shape[-1]) @ matrix) if whole else None
-    tail = rows[..., whole:, :] @ matrix
-    if head is None:
-        return tail
-    head = head.reshape(*rows.shape[:-2], whole, -1)
-    return np.concatenate([head, tail], axis=-2) if whole < n else head
+    flat, piece = rows.reshape(-1, len(matrix)), min(2**17 // matrix.size, 512)
+    out, whole = np.empty((len(flat), matrix.shape[1]), rows.dtype), len(flat) // piece * piece
+    np.matmul(flat[:whole].reshape(-1, piece, len(matrix)), matrix, out=out[:whole].reshape(-1, piece, out.shape[1]))
+    np.matmul(flat[whole:], matrix, out=out[whole:])
+    return out.reshape(*rows.shape[:-1], matrix.shape[1])
 
 
 def _noisy(blocks: Array) -> Array:
@@ -97,9 +100,7 @@ class Spectra:
 
     def energy(self, first: int, last: int = BANDS - 1) -> Array:
         """(..., block, half): the mean squared coefficient over a range of bands."""
-        sizes = _tables()[2] * ((np.arange(BANDS) >= first) & (np.arange(BANDS) <= last))
-        weights = np.eye(2)[:, None] * (sizes / sizes.sum(axis=1, keepdims=True))[..., None]
-        return _multiply(self.bands.reshape(*self.whole.shape, 2 * BANDS), weights.reshape(2 * BANDS, 2))
+        return _multiply(self.bands.reshape(*self.whole.shape, 2 * BANDS), _band_weights(first, last))
 
 
 def flatness(score: Array, usable: Array, share: float = 0.1, slack: float = 1.0) -> Array:
@@ -112,8 +113,8 @@ def flatness(score: Array, usable: Array, share: float = 0.1, slack: float = 1.0
     score = np.where(usable, score, np.inf)
     rank = (usable.sum(axis=-1, keepdims=True) * share).astype(int)
     reference = slack * np.take_along_axis(np.sort(score, axis=-1), rank, axis=-1)
-    ratio = np.divide(reference, score, out=usable.astype(float), where=usable & (score > reference))
-    return np.square(np.square(ratio))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.square(np.square(np.fmin(reference / score, usable)))
 
 
 def crossed_flatness(scores: Array, usable: Array, share: float = 0.1) -> Array:

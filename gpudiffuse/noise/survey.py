@@ -114,13 +114,26 @@ class Lattice:
         xp, ndim = namespace(picked), len(self.patch)
         pairs = [n for starts, p in zip(self.starts, self.patch, strict=True) for n in (len(starts), p)]
         order = (0, 1, *range(2, 2 + 2 * ndim, 2), *range(3, 3 + 2 * ndim, 2))
-        grouped = xp.permute_dims(xp.reshape(picked, (*picked.shape[:2], *pairs)), order)
-        return xp.reshape(grouped, (*picked.shape[:2], -1, *self.patch))
+        parts, shape = xp.reshape(picked, (*picked.shape[:2], *pairs)), (*picked.shape[:2], -1, *self.patch)
+        if xp is np and parts.strides[-1] == parts.itemsize:  # a patch's row moves faster as one item
+            rows = parts.view(f"V{parts.itemsize * self.patch[-1]}").transpose(order)
+            return np.ascontiguousarray(rows).view(parts.dtype).reshape(shape)
+        return xp.reshape(xp.permute_dims(parts, order), shape)
+
+
+def _is_in_runs(index: Array) -> bool:
+    """Whether it has gaps, but only between runs of BLOCK."""
+    breaks = np.flatnonzero(np.diff(index) != 1) + 1
+    return len(breaks) > 0 and not np.any(np.append(breaks, len(index)) % BLOCK)
 
 
 def pick(image: Array, indices: Sequence[Array], first_axis: int = 2) -> Array:
     """Index consecutive axes, each by its own list."""
     xp = namespace(image)
+    if xp is np and first_axis + len(indices) == image.ndim and _is_in_runs(indices[-1]):
+        runs = np.lib.stride_tricks.sliding_window_view(image, BLOCK, -1)  # several times faster than pixels
+        picked = runs[(slice(None),) * first_axis + np.ix_(*indices[:-1], indices[-1][::BLOCK])]
+        return picked.reshape(*picked.shape[:-2], -1)
     for axis, index in enumerate(indices, first_axis):
         if (np.diff(index) == 1).all():
             image = section(image, axis, int(index[0]), int(index[-1]) + 1)

@@ -89,4 +89,4 @@ def _solved(
     )
     if statistics is None and plan.statistics is not None:
         statistics = Replayed(plan.statistics, start)
-    return march(start, domain, plan.problem(window), request.engine, statistics).state.u
+    return march(start, domain, plan.problem(window), request.engine, statistics, may_overwrite=True).state.u

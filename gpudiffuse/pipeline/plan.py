@@ -141,8 +141,8 @@ def _alike(keys: Array) -> list[Array]:
     """The indices of each set of equal rows."""
     if (keys == keys[0]).all():
         return [np.arange(len(keys))]
-    labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    order = np.lexsort(keys.T[::-1])
+    return np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
 
 
 def _plan_alike(request: Request, images: Array, extent: Extent, survey: Survey, given: Array) -> Iterator[Plan]:

@@ -42,7 +42,10 @@ class Explicit(Stepper):
         )
         # Buffers swap in the fused step, which images that have stopped would miss.
         if model.modulator is None and isinstance(pull, float) and not self.blur and state.grid.active is None:
-            out = state.image_buffer("u" if state.step % 2 else "work")
+            if state.step % 2:
+                out = state.image_buffer("u")
+            else:
+                out = state.start if state.may_overwrite and not pull else state.image_buffer("work")
             io = {
                 "u": state.u,
                 "out": out,

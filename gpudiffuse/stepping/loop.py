@@ -72,6 +72,7 @@ def march(
     engine: str,
     statistics: Statistics | None = None,
     after_step: Callable[[State], None] | None = None,
+    may_overwrite: bool = False,
 ) -> Outcome:
     """Advance a float image of the internal layout, with finite values in its holes."""
     xp, model, stepper, batch = domain.xp, problem.model, problem.stepper, start.shape[0]
@@ -81,6 +82,7 @@ def march(
     active = xp.ones((batch,), dtype=domain.count.dtype, device=start.device) if problem.tol else None
     if launcher:
         state: State = CompiledState(contiguous(start), domain, statistics, launcher, active if batch > 1 else None)
+        state.may_overwrite = may_overwrite
     else:
         state = State(start, domain, statistics)
     line_solver = launcher or engines.choose("array" if engine == "array" else "auto", start)

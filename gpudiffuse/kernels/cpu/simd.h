@@ -20,13 +20,13 @@ template <> struct Simd<float> {
     typedef float Vector __attribute__((vector_size(GD_BYTES)));
     typedef int32_t Bits __attribute__((vector_size(GD_BYTES)));
     using Integer = int32_t;
-    static constexpr int mantissa = 23, bias = 127, log_terms = 4, exp_terms = 7;
+    static constexpr int mantissa = 23, bias = 127;
 };
 template <> struct Simd<double> {
     typedef double Vector __attribute__((vector_size(GD_BYTES)));
     typedef int64_t Bits __attribute__((vector_size(GD_BYTES)));
     using Integer = int64_t;
-    static constexpr int mantissa = 52, bias = 1023, log_terms = 10, exp_terms = 13;
+    static constexpr int mantissa = 52, bias = 1023;
 };
 
 template <class T> using Vector = typename Simd<T>::Vector;
@@ -125,24 +125,45 @@ template <class V> GD_INLINE V magnitude(V x) {
     return (V)((Bits)x & ~(Bits)(-V{}));
 }
 
-// Splits x into 2^e m with m near 1, then sums the series of atanh((m - 1) / (m + 1)).
+// Estrin's scheme, whose chain of dependent instructions is far shorter than Horner's.
+template <class V, class T, size_t N> GD_INLINE V polynomial(V x, const T (&coefficients)[N]) {
+    V terms[(N + 1) / 2];
+    GD_UNROLL
+    for (size_t i = 0; i < N; i += 2) terms[i / 2] = i + 1 < N ? coefficients[i] + coefficients[i + 1] * x : coefficients[i] - V{};
+    if constexpr (N <= 2) return terms[0];
+    else return polynomial(x * x, terms);
+}
+
+// log2(m) for m from 0.707 to 1.414: a fit within 6e-8, and the series of atanh((m - 1) / (m + 1)).
+GD_INLINE Floats log_two_near_one(Floats m) {
+    constexpr float fit[] = {1.44269482f, -0.721357575f, 0.480932319f, -0.360064663f,
+                             0.286885118f, -0.250497347f, 0.23571554f, -0.143023825f};
+    return (m - 1.0f) * polynomial(m - 1.0f, fit);
+}
+GD_INLINE Doubles log_two_near_one(Doubles m) {
+    constexpr double series[] = {1, 1. / 3, 1. / 5, 1. / 7, 1. / 9, 1. / 11, 1. / 13, 1. / 15, 1. / 17, 1. / 19};
+    const Doubles t = (m - 1.0) / (m + 1.0);
+    return 2.8853900817779268 * t * polynomial(t * t, series);
+}
+
 template <class V> GD_INLINE V log_two(V x) {
     using T = Element<V>;
     using Format = Simd<T>;
     using Bits = typename Format::Bits;
     const Bits exponent = ((Bits)x - (Bits)(T(0.7071067811865476) - V{})) >> Format::mantissa;
     const V m = (V)((Bits)x - exponent * (typename Format::Integer(1) << Format::mantissa));
-    const V t = (m - T(1)) * reciprocal(m + T(1));
-    V sum = T(2.8853900817779268 / (2 * Format::log_terms - 1)) - V{};
-    GD_UNROLL
-    for (int n = Format::log_terms - 2; n >= 0; --n) sum = sum * (t * t) + T(2.8853900817779268 / (2 * n + 1));
-    return sum * t + __builtin_convertvector(exponent, V);
+    return log_two_near_one(m) + __builtin_convertvector(exponent, V);
 }
 
-constexpr double exp_two_coefficient(int n) {
-    double value = 1;
-    for (int k = 1; k <= n; ++k) value *= 0.6931471805599453 / k;
-    return value;
+// 2^x for |x| up to 1/2: a fit within 1e-7, and the Taylor series.
+GD_INLINE Floats exp_two_near_zero(Floats x) {
+    constexpr float fit[] = {1, 0.693146856f, 0.24022238f, 0.0555089295f, 0.00967169794f, 0.00132186725f};
+    return polynomial(x, fit);
+}
+GD_INLINE Doubles exp_two_near_zero(Doubles x) {
+    constexpr double series[] = {1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
+                                 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+    return polynomial(0.6931471805599453 * x, series);
 }
 
 template <class V> GD_INLINE V exp_two(V x) {
@@ -155,16 +176,16 @@ template <class V> GD_INLINE V exp_two(V x) {
     // Adding 1.5 * 2^mantissa rounds to a whole number and leaves it in the low bits.
     const V shifter = T(3LL << (Format::mantissa - 1)) - V{};
     const V shifted = x + shifter;
-    const V fraction = x - (shifted - shifter);
-    // Even and odd terms are summed apart, which halves the chain of dependent instructions.
-    V even = T(exp_two_coefficient(Format::exp_terms - 1)) - V{}, odd = T(exp_two_coefficient(Format::exp_terms)) - V{};
-    GD_UNROLL
-    for (int n = Format::exp_terms - 3; n >= 0; n -= 2) {
-        even = even * (fraction * fraction) + T(exp_two_coefficient(n));
-        odd = odd * (fraction * fraction) + T(exp_two_coefficient(n + 1));
-    }
-    return (even + odd * fraction) * (V)(((Bits)shifted - (Bits)shifter + Format::bias) << Format::mantissa);
+    const V scale = (V)(((Bits)shifted - (Bits)shifter + Format::bias) << Format::mantissa);
+    return exp_two_near_zero(x - (shifted - shifter)) * scale;
 }
+
+#if GD_BYTES == 64
+GD_INLINE Floats exp_two(Floats x) {
+    const Floats whole = _mm512_maskz_roundscale_ps(0xffff, x, 0);
+    return _mm512_maskz_scalef_ps(0xffff, exp_two_near_zero(_mm512_maskz_reduce_ps(0xffff, x, 0)), whole);
+}
+#endif
 
 // The lanes with these numbers, counted through a and then b.
 template <int... Lane, class V> GD_INLINE V shuffle(V a, V b) {
@@ -173,6 +194,11 @@ template <int... Lane, class V> GD_INLINE V shuffle(V a, V b) {
 #else
     return __builtin_shuffle(a, b, typename Simd<Element<V>>::Bits{Lane...});
 #endif
+}
+
+// The last lane of a, then b without its last.
+template <class V, size_t... Lane> GD_INLINE V follow(V a, V b, std::index_sequence<Lane...>) {
+    return shuffle<sizeof...(Lane) - 1 + Lane...>(a, b);
 }
 
 template <class V, size_t... Lane> GD_INLINE V pair_sums(V a, V b, std::index_sequence<Lane...>) {

@@ -32,7 +32,9 @@ template <class Real, int Dimensions> struct Site {
     bool has_holes = grid.valid.data != nullptr;
 
     template <class F> GD_INLINE static auto bulky(F f) { return f(); }
+    GD_INLINE void share(Faces<V, ndim>&) const {}
     GD_INLINE int channels() const { return grid.channels; }
+    GD_INLINE T inverse_spacing(int axis) const { return along(grid.inverse_spacing, axis); }
     GD_INLINE int coordinate(int axis) const { return axis == 0 ? z : axis == 1 ? y : x; }
 
     GD_INLINE T* address(const Field<T>& field, int channel, Shift shift) const {
