@@ -79,12 +79,22 @@ def start_up(folder):
         run()  # compiles the bytecode, as installing does
         return seconds(run, patience=6)
 
-    row(
-        "seconds that importing adds to NumPy's",
-        f"{python('-c', 'import gpudiffuse') - python('-c', 'import numpy'):.3f}",
-    )
+    numpy = python("-c", "import numpy")
+    for name, code in (("importing", "gpudiffuse"), ("loading denoise", "gpudiffuse; gpudiffuse.denoise")):
+        row(f"seconds that {name} adds to NumPy's import", f"{python('-c', f'import numpy, {code}') - numpy:.2f}")
     gd.io.write(source := Path(folder, "in.png"), (IMAGE[:512, :512].clip(0, 1) * 255).astype(np.uint8))
-    command = ("-m", "gpudiffuse", "denoise", source, "-o", Path(folder, "out.png"), "--overwrite", "-q")
+    command = (
+        "-m",
+        "gpudiffuse",
+        "denoise",
+        source,
+        "-o",
+        Path(folder, "out.png"),
+        "--overwrite",
+        "-q",
+        "--device",
+        "cpu",
+    )
     row("seconds for a 512 x 512 PNG through the command", f"{python(*command):.2f}")
 
 

@@ -6,33 +6,23 @@ The public names are those in ``__all__`` here and in ``io``, ``metrics`` and ``
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import metrics, noise
-from .api import Explanation, denoise, estimate_noise, estimate_sigma, explain
-from .backend.cpu import get_threads, set_threads
-from .models.constraints import (
-    ODOP,
-    TFR,
-    Constant,
-    GradientWeighted,
-    LocalResidual,
-    NoiseMatched,
-    ResidualAdaptive,
-)
-from .models.linear import Directed, Heat
-from .models.modulators import END, NSAD, InverseCurvature, Speckle
-from .models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP, tv_energy
-from .models.parts import Constraint, Model, Modulator, Operator
-from .models.state import State, Weights
-from .noise.estimate import NoiseEstimate
-from .recipes.catalogue import methods
-from .recipes.published import published
-from .stepping.explicit import ComplexTime, Explicit, SecondOrder
-from .stepping.implicit import AOS, Theta, ThetaADI
-from .stepping.solve import Solution, solve
-from .stepping.tridiagonal import solve_tridiagonal
-
 if TYPE_CHECKING:
-    from . import io
+    from . import io, metrics, noise
+    from .api import Explanation, denoise, estimate_noise, estimate_sigma, explain
+    from .backend.cpu import get_threads, set_threads
+    from .models.constraints import ODOP, TFR, Constant, GradientWeighted, LocalResidual, NoiseMatched, ResidualAdaptive
+    from .models.linear import Directed, Heat
+    from .models.modulators import END, NSAD, InverseCurvature, Speckle
+    from .models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP, tv_energy
+    from .models.parts import Constraint, Model, Modulator, Operator
+    from .models.state import State, Weights
+    from .noise.estimate import NoiseEstimate
+    from .recipes.catalogue import methods
+    from .recipes.published import published
+    from .stepping.explicit import ComplexTime, Explicit, SecondOrder
+    from .stepping.implicit import AOS, Theta, ThetaADI
+    from .stepping.solve import Solution, solve
+    from .stepping.tridiagonal import solve_tridiagonal
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,9 +33,22 @@ __all__ = [
     "estimate_sigma", "explain", "get_threads", "io", "methods", "metrics", "noise", "published", "set_threads",
     "solve", "solve_tridiagonal", "tv_energy",
 ]  # fmt: skip
+_HOMES = (
+    "api", "backend.cpu", "models.constraints", "models.linear", "models.modulators", "models.operators",
+    "models.parts", "models.state", "noise.estimate", "recipes.catalogue", "recipes.published", "stepping.explicit",
+    "stepping.implicit", "stepping.solve", "stepping.tridiagonal",
+)  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    if name == "io":  # loaded on first use, to keep importing fast
-        return importlib.import_module(".io", __name__)
+    """Names load on first use, so importing is fast and the command can set NumPy up first."""
+    if name in ("io", "metrics", "noise"):
+        return importlib.import_module(f".{name}", __name__)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f".{home}", __name__), name):
+            return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

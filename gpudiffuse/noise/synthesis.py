@@ -9,7 +9,8 @@ from .. import _checks
 from ..backend.namespace import Array, as_array, as_kind_of, beside, cast, numpy_dtype, to_host, working_dtype
 
 
-def _generate(image: Array, seed: Any, corrupt: Callable[[Array, np.random.Generator], Array]) -> Array:
+# The generator's type is quoted, as loading numpy.random would slow every import.
+def _generate(image: Array, seed: Any, corrupt: Callable[[Array, "np.random.Generator"], Array]) -> Array:
     """Noise is drawn on the host, so a seed gives the same noise on every device."""
     array = as_array(image)
     dtype = working_dtype("image", numpy_dtype(array))
@@ -27,7 +28,7 @@ def poisson(image: Array, gain: float = 1.0, sigma: float = 0.0, *, seed: Any = 
     """Count photons worth `gain` each, then add read noise `sigma`. The variance is gain x + sigma^2."""
     gain, sigma = _checks.number("gain", gain, above=0), _checks.number("sigma", sigma, at_least=0)
 
-    def corrupt(x: Array, rng: np.random.Generator) -> Array:
+    def corrupt(x: Array, rng: "np.random.Generator") -> Array:
         if not (x >= 0).all():
             raise ValueError(f"image must not be negative or NaN for Poisson noise, got a minimum of {x.min():g}")
         return gain * rng.poisson(x / gain) + rng.normal(0, sigma, x.shape)
@@ -45,7 +46,7 @@ def impulse(image: Array, fraction: float = 0.05, *, random_valued: bool = False
     """Replace a `fraction` of the values by the image's minimum or maximum, or by random values between."""
     fraction = _checks.number("fraction", fraction, at_least=0, at_most=1)
 
-    def corrupt(x: Array, rng: np.random.Generator) -> Array:
+    def corrupt(x: Array, rng: "np.random.Generator") -> Array:
         place = rng.random(x.shape) if random_valued else rng.integers(2, size=x.shape)
         return np.where(rng.random(x.shape) < fraction, np.nanmin(x) * (1 - place) + np.nanmax(x) * place, x)
 

@@ -115,7 +115,7 @@ def test_the_thread_count_can_come_from_the_environment(monkeypatch):
 
 
 def test_importing_loads_nothing_heavy():
-    loaded = python("import sys, gpudiffuse; print(*sys.modules)").stdout.split()
+    loaded = python("import sys, gpudiffuse; gpudiffuse.denoise; print(*sys.modules)").stdout.split()
     assert not {"cupy", "dask", "matplotlib", "PIL", "tifffile", "imagecodecs", "nibabel", "zarr", "scipy"} & set(
         loaded
     )
