@@ -113,11 +113,18 @@ def _taps(passes: int) -> tuple[float, ...]:
 class CompiledState(State):
     """Adds buffers, which are allocated once and then overwritten, and kernel launches."""
 
-    may_overwrite = False  # whether `start` can serve as a buffer once the model is done with it
-
-    def __init__(self, start: Array, domain: Domain, statistics: Statistics, launcher: Launcher, active: Array) -> None:
+    def __init__(
+        self,
+        start: Array,
+        domain: Domain,
+        statistics: Statistics,
+        launcher: Launcher,
+        active: Array,
+        may_overwrite: bool,
+    ) -> None:
         super().__init__(start, domain, statistics)
         self.launcher = launcher
+        self.may_overwrite = may_overwrite  # `start`, once the model is done with it
         self.grid = Grid(
             start.shape, numpy_dtype(start), domain.spacing, domain.origin, domain.valid, domain.counted,
             domain.count, active,

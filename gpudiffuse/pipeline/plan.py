@@ -207,7 +207,7 @@ def _with_method(plan: Plan, survey: Survey, found: defaults.Detail) -> Plan:
     else:
         if ((plan.estimate._sigmas > 0) != (plan.sigmas[0] > 0)).any():
             plan = replace(plan, estimate=plan.estimate._restricted(plan.sigmas[0] > 0))
-        margin = learned.COARSE_NOISE_MARGIN if request.method == "learned" and plan.estimate.correlation else 1.0
+        margin = learned.COARSE_NOISE_MARGIN if request.method == "learned" and plan.noise().correlation else 1.0
         stabiliser = Stabiliser.fitted(survey, plan.noise(), request.strength * margin)
     if "chroma_edges" in values:
         stabiliser = stabiliser.weighted(_checks.number("chroma_edges", values["chroma_edges"], above=0))

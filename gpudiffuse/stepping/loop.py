@@ -81,8 +81,8 @@ def march(
     # In a batch, each image stops by itself.
     active = xp.ones((batch,), dtype=domain.count.dtype, device=start.device) if problem.tol else None
     if launcher:
-        state: State = CompiledState(contiguous(start), domain, statistics, launcher, active if batch > 1 else None)
-        state.may_overwrite = may_overwrite
+        stops = active if batch > 1 else None
+        state: State = CompiledState(contiguous(start), domain, statistics, launcher, stops, may_overwrite)
     else:
         state = State(start, domain, statistics)
     line_solver = launcher or engines.choose("array" if engine == "array" else "auto", start)
