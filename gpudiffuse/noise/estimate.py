@@ -7,8 +7,17 @@ import numpy as np
 from ..backend.namespace import Array
 from .channels import decorrelating_basis
 from .curves import stabilising_knots
+from .patterns import sigma_between_edges, sigma_under_grating
 from .profile import Bins, Profile
-from .spectra import BANDS, Spectra, band_variances, difference_sigma, pixel_variance, white_sigma
+from .spectra import (
+    BANDS,
+    Spectra,
+    band_variances,
+    difference_sigma,
+    pixel_variance,
+    typical_tilt,
+    white_sigma,
+)
 from .survey import BLOCK, Survey
 
 KINDS = ("auto", "gaussian", "poisson", "speckle", "impulse")
@@ -117,8 +126,13 @@ def spectra_of(survey: Survey) -> Spectra | None:
 
 def plain_sigmas(survey: Survey, spectra: Spectra | None) -> Array:
     """(batch, channel): the level of white, constant noise."""
+    return _levels(survey, spectra)[0]
+
+
+def _levels(survey: Survey, spectra: Spectra | None) -> tuple[Array, bool]:
+    """`plain_sigmas`, and whether the blocks hold too many edges to tell any more."""
     if spectra is None:
-        return difference_sigma(survey)
+        return difference_sigma(survey), False
     whole, usable = spectra.whole.sum(axis=-1), spectra.usable.sum(axis=-1)
     # A few odd blocks in a drawing are not noise.
     sigmas = np.where(usable >= 0.004 * whole, white_sigma(spectra), 0)
@@ -126,23 +140,28 @@ def plain_sigmas(survey: Survey, spectra: Spectra | None) -> Array:
     few = (whole < np.maximum(4, touched / 10)) | ((usable == 0) & (whole < 16))
     if few.any():
         sigmas[few] = difference_sigma(survey[few])
-    return sigmas
+    between = sigma_between_edges(survey, spectra, sigmas)
+    return np.fmin(sigmas, between), bool(np.isfinite(between).any())
 
 
 def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> NoiseEstimate:
     """The noise of one image, whose survey has no batch axis. `kind` is "auto", "poisson" or "speckle"."""
-    sigmas = plain_sigmas(survey, spectra)
+    sigmas, crowded = _levels(survey, spectra)
     noisy = np.flatnonzero(sigmas > 0)
     fewest = ENOUGH_BLOCKS if kind == "auto" else 4
     if not len(noisy):
         return NoiseEstimate._white(sigmas)
     if (
         spectra is None
+        or crowded
         or (spectra.usable.sum(axis=-1)[noisy] < np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / 100)).any()
     ):
         return NoiseEstimate._white(sigmas) if kind == "auto" else _from_pairs(survey, sigmas, kind)
 
     bands = {c: band_variances(spectra[c]) for c in noisy}
+    uneven = (c for c in noisy if kind == "auto" and bands[c][1:BANDS].max() > 1.3 * bands[c][1:BANDS].min())
+    if lower := {c: level for c in uneven if (level := sigma_under_grating(survey[c], spectra[c]))}:
+        return NoiseEstimate._white(np.array([lower.get(c, sigma) for c, sigma in enumerate(sigmas)]))
     white = sum(map(_is_correlated, bands.values())) < len(bands) / 2
     profiles, clipped = list(map(Profile.constant, sigmas)), False
     if kind == "auto" and white:
@@ -170,7 +189,7 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
     # If most of the image looks unlike the supposed noise, that was texture: keep to the sure minimum.
     if white:
         is_texture = kind != "gaussian" and not _rises_steeply(found)
-        is_texture = is_texture and np.median([_typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
+        is_texture = is_texture and np.median([typical_tilt(spectra[c]) for c in noisy]) > _MOST_TILT
     else:
         is_texture = found._descriptors[0, BANDS + 1] > _MOST_UNEVENNESS
     return floor if is_texture and asked == "auto" else found
@@ -180,12 +199,6 @@ def _rises_steeply(found: NoiseEstimate) -> bool:
     """Variance that follows brightness on a steep line is noise, however busy the image."""
     profiles = (profile for profile, sigma in zip(found._profiles, found._sigmas, strict=True) if sigma > 0)
     return all(profile.power and profile.variances[1] > 4 * profile.variances[0] for profile in profiles)
-
-
-def _typical_tilt(spectra: Spectra) -> float:
-    """How much stronger middle frequencies are than high ones, in the median block."""
-    middle, high = (spectra.energy(*bands).sum(axis=-1)[spectra.usable] for bands in ((1, 2), (3,)))
-    return float(np.median(middle / np.maximum(high, 1e-300)))
 
 
 def _is_correlated(bands: Array) -> bool:

@@ -135,6 +135,12 @@ def white_sigma(spectra: Spectra) -> Array:
     return np.sqrt(weighted_mean(spectra.energy(3) @ [0.5, 0.5], weights)) * spectra.unit
 
 
+def typical_tilt(spectra: Spectra) -> float:
+    """How much stronger middle frequencies are than high ones, in one channel's median block."""
+    middle, high = (spectra.energy(*bands).sum(axis=-1)[spectra.usable] for bands in ((1, 2), (3,)))
+    return float(np.median(middle / np.maximum(high, 1e-300)))
+
+
 def band_variances(spectra: Spectra) -> Array:
     """One channel's noise variance in each band, then in the two directions."""
     weights = crossed_flatness(spectra.energy(0, 2).T, spectra.usable)

@@ -16,8 +16,13 @@ def measure(survey: Survey, spectra: Spectra | None, sigmas: Array) -> Array:
     details = np.full((len(sigmas), 2), TYPICAL_DETAIL)
     if spectra is None:
         return details
-    scale = np.divide(1, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
-    counted = spectra.usable & (sigmas > 0)[..., None]
+    noisy = sigmas > 0
+    if not noisy.all():  # channels without noise are passed through, so they must not count
+        for pattern in np.unique(noisy[noisy.any(axis=1)], axis=0):
+            part = np.ix_((noisy == pattern).all(axis=1), pattern)
+            details[part[0].ravel()] = measure(survey[part], spectra[part], sigmas[part])
+        return details
+    scale, counted = 1 / sigmas, spectra.usable
     variances = (spectra.energy(0, BANDS - 1) @ [0.5, 0.5]) * (spectra.unit * scale)[..., None] ** 2
     found = counted.any(axis=(1, 2))
     details[found, 0] = weighted_mean(np.sqrt(variances), counted, axis=(1, 2))[found] - 1
@@ -25,7 +30,7 @@ def measure(survey: Survey, spectra: Spectra | None, sigmas: Array) -> Array:
         blocks = (survey.blocks - survey.blocks[..., :1, :1]) * scale[..., None, None, None]
         first = np.einsum("bc,bc...->b...", decorrelating_basis(blocks, survey.valid)[:, 0], blocks)
         others = variances.sum(axis=1) - first.var(axis=(-2, -1), ddof=1)
-        spread = np.sqrt(others.clip(0) / np.maximum((sigmas > 0).sum(axis=1, keepdims=True) - 1, 1))
+        spread = np.sqrt(others.clip(0) / (sigmas.shape[1] - 1))
         counted = counted.any(axis=1) & spectra.whole.all(axis=1)
         found = counted.any(axis=1)
         details[found, 1] = 4 * (weighted_mean(spread, counted)[found] - 1)

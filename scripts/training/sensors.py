@@ -115,6 +115,21 @@ def _developed(rng, clean):
     return develop(raw), np.asarray(noisy).transpose(2, 0, 1)
 
 
+def _with_gratings(rng, clean):
+    """Straight or curved, all over the picture, where the estimate may take them for noise."""
+    y, x = np.indices(clean.shape[1:]) - rng.uniform(0, SIZE, (2, 1, 1))
+    clean = 128 + (clean - 128) * rng.random() ** 2
+    for _ in range(rng.integers(1, 3)):
+        angle, bend = rng.uniform(0, np.pi), rng.choice([0, rng.random(), 1])
+        distance = (1 - bend) * (x * np.cos(angle) + y * np.sin(angle)) + bend * np.hypot(x, y)
+        clean = clean + log_uniform(rng, 3, 50) * np.sin(log_uniform(rng, 0.4, 2.2) * distance)
+    return clean.clip(0, 255)
+
+
+def _white(rng, clean):
+    return clean, clean + log_uniform(rng, 2, 25) * rng.standard_normal(clean.shape)
+
+
 def _nearly_clean(rng, clean):
     return clean, (clean + log_uniform(rng, 0.5, 2) * _correlated(rng, clean.shape, rng.uniform(0.3, 0.9))).round()
 
@@ -123,9 +138,10 @@ def _example(pictures):
     """(target, input, descriptors) in the network's units; None if the noise is taken as white and constant."""
     rng = pictures.rng
     chances = [0.38, 0.08, 0.46, 0, 0.08] if pictures.channels == 1 else [0.17, 0.04, 0.27, 0.45, 0.07]
-    clean, noisy = rng.choice([_photons, _speckle, _camera, _developed, _nearly_clean], p=chances)(
-        rng, pictures.crop(SIZE)
-    )
+    sensor, clean = rng.choice([_photons, _speckle, _camera, _developed, _nearly_clean], p=chances), pictures.crop(SIZE)
+    if rng.random() < 0.12:
+        clean, sensor = _with_gratings(rng, clean), rng.choice([sensor, _white])
+    clean, noisy = sensor(rng, clean)
     noisy = noisy[None].astype(np.float32)
     extent = Extent.of(noisy)
     lattice = Lattice.for_noise(extent.box[0], len(clean))

@@ -61,7 +61,9 @@ def test_every_sample_file_comes_back(data, tmp_path):
         elif path.suffix == ".jpg":
             assert copy.read_bytes() == path.read_bytes()
         else:
-            for after, before in zip(by_gdal(copy), by_gdal(path), strict=True):
+            for page, (after, before) in enumerate(zip(by_gdal(copy), by_gdal(path), strict=True)):
+                if page and path.name == "mri-stack.tif":  # ImageJ reads the first page's alone
+                    before[-1].pop("TIFFTAG_IMAGEDESCRIPTION")
                 lossy = "jpg" in path.name or "jpeg" in path.name  # decoders differ in rounding and in upsampling
                 assert np.abs(after[0] - before[0].astype(float)).mean() <= lossy, path.name
                 assert after[1:-1] == before[1:-1], path.name

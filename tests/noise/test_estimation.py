@@ -128,3 +128,21 @@ def test_sharp_edges_are_not_taken_for_noise(contrast):
     squares = (np.indices((192, 192)) // 32).sum(axis=0) % 2
     estimate = gd.estimate_noise(noisy(contrast * squares, 1))
     assert (estimate.kind, estimate.correlation, estimate.sigma) == ("gaussian", 0, pytest.approx(1, rel=0.05))
+
+
+_Y, _X = np.indices((160, 160))
+PATTERNS = {
+    "checkerboard": (_Y // 5 + _X // 5) % 2,
+    "stripes": _X // 3 % 2,
+    "grating": np.sin(_X + 0.5 * _Y) / 2,
+    "fine grating": np.sin(2 * _X + _Y) / 4,
+    "weave": np.sin(0.7 * _X) * np.sin(0.9 * _Y) / 3,
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_pattern_all_over_the_image_is_not_noise(name):
+    truth = 150.0 * PATTERNS[name]
+    image = noisy(truth, 10)
+    assert gd.estimate_noise(image).sigma == pytest.approx(10, rel=0.12)
+    assert rms(gd.denoise(image) - truth) < 9

@@ -26,7 +26,7 @@ def test_all_paths_agree(other_place, method, shape):
 def test_more_strength_is_smoother(method, image):
     results = [gd.denoise(image, method, strength=strength) for strength in (0, 0.1, 0.5, 0.8, 1, 1.3, 2, 4)]
     assert np.array_equal(results[0], image)
-    roughness = [sum(np.abs(np.diff(result, axis=axis)).mean() for axis in (0, 1)) for result in results]
+    roughness = [sum(rms(np.diff(result, axis=axis)) for axis in (0, 1)) for result in results]
     assert (np.diff(roughness) < 0).all(), roughness
 
 

@@ -14,8 +14,10 @@ template <int Dimensions, class T> GD_INLINE Site<T, Dimensions> own_site(const 
     return {grid, image, int(row / grid.size[1]), int(row % grid.size[1]), int(block % across * WARP + threadIdx.x % WARP)};
 }
 
+// The bounds keep the compiler from spilling to save registers; a 3-D stencil needs more than 128.
 template <class T, class Kernel, int Dimensions>
-__global__ void __launch_bounds__(THREADS, 2) run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+__global__ void __launch_bounds__(THREADS, Dimensions == 3 ? 1 : 2)
+    run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
     const auto s = own_site<Dimensions>(grid, launch.blocks);
     if (grid.skips(s.image)) return;
     Totals<T> totals{};
