@@ -160,7 +160,7 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
 
     bands = {c: band_variances(spectra[c]) for c in noisy}
     uneven = (c for c in noisy if kind == "auto" and bands[c][1:BANDS].max() > 1.3 * bands[c][1:BANDS].min())
-    if lower := {c: level for c in uneven if (level := sigma_under_grating(survey[c], spectra[c]))}:
+    if lower := {int(c): level for c in uneven if (level := sigma_under_grating(survey[c], spectra[c]))}:
         return NoiseEstimate._white(np.array([lower.get(c, sigma) for c, sigma in enumerate(sigmas)]))
     white = sum(map(_is_correlated, bands.values())) < len(bands) / 2
     profiles, clipped = list(map(Profile.constant, sigmas)), False
