@@ -175,6 +175,8 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
             continue
         bins = Bins.measure(spectra[c], white) if clipped else bins
         profile = bins.line(1) if kind == "poisson" else bins.proportional() if kind == "speckle" else bins.best(white)
+        if white and _is_low_hump(profile):
+            profile = Profile.constant(white_sigma(measured))
         # Correlated noise was measured in a few bands only.
         profiles[c] = profile if white else profile.scaled(_total(bands[c]) / _measured_bands(bands[c]))
     asked, kinds = kind, {profiles[c].kind for c in noisy} - {"gaussian"}
@@ -193,6 +195,14 @@ def estimate(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> Noi
     else:
         is_texture = found._descriptors[0, BANDS + 1] > _MOST_UNEVENNESS
     return floor if is_texture and asked == "auto" else found
+
+
+def _is_low_hump(profile: Profile) -> bool:
+    """White noise that is alike at both ends and a little higher between is constant, plus texture."""
+    if profile.kind != "brightness-dependent":
+        return False
+    ends, least = profile.variances[[0, -1]].max(), profile.variances.min()
+    return bool(ends < 1.4 * least and ends < profile.variances.max() < 2.5 * least)
 
 
 def _rises_steeply(found: NoiseEstimate) -> bool:
