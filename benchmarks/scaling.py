@@ -50,25 +50,24 @@ def tridiagonal():
         )
 
 
-def growth():
-    huge, batch = noisy(mosaic(6144, 6912)), noisy(frames(2000))
-    for method in ("learned", "end-ccad"):
-        denoise = functools.partial(gd.denoise, method=method)
-        base = seconds(denoise, IMAGE) / IMAGE.size
-        memory = (peak_bytes(denoise, huge) / huge.size) / (peak_bytes(denoise, IMAGE) / IMAGE.size)
-        row(
-            f"{method}, time per pixel at 42 megapixels / at 4",
-            f"{seconds(denoise, huge, patience=6) / huge.size / base:.2f}",
-        )
-        row(f"{method}, memory per pixel at 42 megapixels / at 4", f"{memory:.2f}")
-        small = seconds(functools.partial(denoise, batch_axis=0), batch) / batch.size
-        row(f"{method}, time per pixel of 2000 frames of 32 x 32 / one large image", f"{small / base:.2f}")
-        times = []
-        for count in (1, 2):
-            gd.set_threads(count)
-            times.append(seconds(denoise, IMAGE))
+def growth(method):
+    denoise = functools.partial(gd.denoise, method=method)
+
+    def on_threads(count, image):
+        gd.set_threads(count)
+        denoise(image)
         gd.set_threads(None)
-        row(f"{method}, times as fast on two threads as on one", f"{times[0] / times[1]:.2f}")
+
+    huge, batch = noisy(mosaic(6144, 6912)), noisy(frames(2000))
+    runs = [(denoise, IMAGE), (denoise, huge), (functools.partial(denoise, batch_axis=0), batch)]
+    runs += [(functools.partial(on_threads, count), IMAGE) for count in (1, 2)]
+    rounds = [[seconds(run, image, patience=1) / image.size for run, image in runs] for _ in range(3)]
+    base, large, small, one, two = np.min(rounds, axis=0)
+    memory = (peak_bytes(denoise, huge) / huge.size) / (peak_bytes(denoise, IMAGE) / IMAGE.size)
+    row(f"{method}, time per pixel at 42 megapixels / at 4", f"{large / base:.2f}")
+    row(f"{method}, memory per pixel at 42 megapixels / at 4", f"{memory:.2f}")
+    row(f"{method}, time per pixel of 2000 frames of 32 x 32 / one large image", f"{small / base:.2f}")
+    row(f"{method}, times as fast on two threads as on one", f"{one / two:.2f}")
 
 
 def start_up(folder):
@@ -77,7 +76,7 @@ def start_up(folder):
     def python(*arguments):
         run = functools.partial(subprocess.run, [sys.executable, *arguments], check=True, env=environment)
         run()  # compiles the bytecode, as installing does
-        return seconds(run, patience=6)
+        return seconds(run, patience=10)
 
     numpy = python("-c", "import numpy")
     for name, code in (("importing", "gpudiffuse"), ("loading denoise", "gpudiffuse; gpudiffuse.denoise")):
@@ -134,7 +133,8 @@ def kernels():
 
 header("measure", "value")
 tridiagonal()
-growth()
+growth("learned")
+growth("end-ccad")
 with tempfile.TemporaryDirectory() as scratch:
     start_up(scratch)
 kernels()

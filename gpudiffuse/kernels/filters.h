@@ -15,6 +15,12 @@ template <class T> struct LocalMean {
         s.store(out, 0, value(s, times) * local);
         return {square(raw), local};
     }
+    GD_INLINE LocalMean usual() const {
+        LocalMean copy = *this;
+        copy.source.radius = 2;
+        copy.times.data = nullptr;
+        return copy;
+    }
 };
 
 // One pass of the kernel (side, 1 - 2 side, side) that stops at walls.

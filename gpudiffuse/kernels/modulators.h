@@ -17,6 +17,13 @@ template <class T> struct Equalize {
         s.store(out, 0, reciprocal(T(1) - chi + slope * local));
         return {V{}, V{}};
     }
+    GD_INLINE Equalize usual() const {
+        Equalize copy = *this;
+        copy.source.radius = 2;
+        copy.source.b.data = nullptr;
+        copy.source.b.fill = 0;
+        return copy;
+    }
 };
 
 // Kim (2.10).

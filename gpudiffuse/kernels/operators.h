@@ -64,6 +64,7 @@ template <class T> struct Ccad {
 
     GD_SITE Totals<V> operator()(const S& s) const {
         auto faces = face_gradients2(s, io.u);
+        s.share(faces);
         V x[3];
         GD_EACH_AXIS(axis) x[axis] = (faces(axis, -1) + eps * eps) / (faces(axis, 1) + eps * eps);
         GD_EACH_AXIS(axis) x[axis] = log_two(x[axis]) * (T(0.5) * q);
@@ -81,6 +82,7 @@ template <class T> struct Ccad {
         return copy;
     }
 };
+template <class T> constexpr bool SHARES_FACES<Ccad<T>> = true;
 
 // Joo (2.8), with p varying as in (2.9) if g1 > g0, and scaled as in (3.1) if a_max > 0.
 template <class T> struct TotalVariation {

@@ -5,7 +5,7 @@ is whole in memory, on a GPU, in tiles, or inside a border of holes.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,15 @@ from ..backend.namespace import Array, namespace, numpy_dtype, section, to_host
 BLOCK = 8
 _MOST_BLOCKS = 4096
 _MOST_VALUES = 1 << 22  # over all channels
+
+
+def _over_space(reduce: Callable[..., Array], image: Array) -> Array:
+    axes = tuple(range(2, image.ndim))
+    if isinstance(image, np.ndarray) and not image.flags.c_contiguous:
+        # With channels last in memory, NumPy would work through them three values at a time.
+        outermost = max(axes, key=lambda axis: (image.shape[axis] > 1, abs(image.strides[axis])))
+        image = np.ascontiguousarray(reduce(image, axis=outermost, keepdims=True))
+    return to_host(reduce(image, axis=axes))
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class Extent:
                 box[:, axis - 2] = np.stack([used.argmax(axis=1), stop * used.any(axis=1)], axis=1)
         if origin is not None:
             box += np.asarray(origin)[:, None]
-        return cls(to_host(xp.min(lows, axis=axes)), to_host(xp.max(highs, axis=axes)), box)
+        return cls(_over_space(xp.min, lows), _over_space(xp.max, highs), box)
 
     @classmethod
     def merge(cls, parts: Sequence["Extent"]) -> "Extent":

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpudiffuse as gd
+from tests.scenes import noisy, shapes
 
 ADI, Model = gd.ThetaADI(), gd.Model
 
@@ -57,3 +58,11 @@ def test_a_hole_is_the_same_wall_as_the_border(rng, name):
     result = gd.solve(framed, model, stepper, steps=4).image
     np.testing.assert_allclose(result[2:-1, 3:-5], gd.solve(image, model, stepper, steps=4).image, atol=1e-12)
     assert np.array_equal(np.isnan(result), np.isnan(framed))
+
+
+@pytest.mark.parametrize("method", ["end-ccad", "perona-malik", "etvm"])
+@pytest.mark.parametrize(("shape", "spacing"), [((70, 600), None), ((70, 600, 3), None), ((40, 70), (1, 2))], ids=str)
+def test_the_cpus_fast_loops_agree_over_several_bands(method, shape, spacing):
+    image = noisy(shapes(shape), 25).astype(np.float32) / 255
+    expected = gd.denoise(image, method, spacing=spacing, engine="array")
+    np.testing.assert_allclose(gd.denoise(image, method, spacing=spacing), expected, rtol=0, atol=1e-4)

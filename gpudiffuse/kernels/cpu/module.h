@@ -5,6 +5,7 @@
 
 #include <string>
 
+#include "blur.h"
 #include "lines.h"
 #include "tiles.h"
 #include "../catalogue.h"

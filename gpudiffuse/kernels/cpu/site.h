@@ -1,0 +1,129 @@
+// A site on the CPU: one SIMD vector of a row, and the walk along a row.
+#pragma once
+#include <algorithm>
+
+#include "simd.h"
+#include "../site.h"
+
+namespace gd {
+
+template <class T> struct RowPlace {
+    int image, z, y;
+    Index offset, plane;
+    Index ahead = 0;   // how far on to prefetch, for walks that the hardware cannot predict
+    Vector<T>* faces = nullptr;  // for Site::share: an (x, y) pair for each vector of the row
+    bool lacks_faces = false;    // the row above has not filled them
+    Index step[2][3];  // [z or y][side + 1]; 0 where that would leave the image
+
+    GD_INLINE RowPlace(const Grid<T>& grid, int image, int z, int y)
+        : image(image), z(z), y(y), offset((Index(z) * grid.size[1] + y) * grid.size[X]), plane(grid.plane()) {
+        const Index row = grid.size[X], slice = row * grid.size[1];
+        step[0][0] = z > 0 ? -slice : 0;
+        step[0][2] = z + 1 < grid.size[0] ? slice : 0;
+        step[1][0] = y > 0 ? -row : 0;
+        step[1][2] = y + 1 < grid.size[1] ? row : 0;
+        step[0][1] = step[1][1] = 0;
+    }
+
+    // Rows are numbered through all slices.
+    GD_INLINE static RowPlace numbered(const Grid<T>& grid, int image, Index row) {
+        if (grid.size[0] == 1) return {grid, image, 0, int(row)};
+        return {grid, image, int(row / grid.size[1]), int(row % grid.size[1])};
+    }
+};
+
+// FAST: away from both ends of the row, with a fixed number of channels and, in 2-D, unit spacing.
+// EDGE: anywhere, but no holes. Each is compiled apart, which keeps branches out of the stencils.
+enum class Path { FAST, EDGE, HOLES };
+
+template <class Real, int Dimensions, Path path, bool OnLines = false, int Channels = 1> struct Site {
+    using T = Real;
+    using V = Vector<T>;
+    static constexpr int ndim = Dimensions;
+    static constexpr bool has_holes = path == Path::HOLES, fast = path == Path::FAST;
+
+    const Grid<T>& grid;
+    const RowPlace<T>& row;
+    const int x;
+    const int image = row.image;
+    const int present = smaller(LANES<T>, grid.size[X] - x), followed = smaller(LANES<T>, grid.size[X] - x - 1);
+    const Lanes<T> before{x == 0, present}, here{0, present}, after{0, followed};
+
+    // Inlining every stencil into the less common paths would double the build time.
+    template <class F> __attribute__((noinline)) static auto out_of_line(const F& f) { return f(); }
+    template <class F> GD_INLINE static auto bulky(const F& f) {
+        if constexpr (fast || (!has_holes && ndim == 2 && sizeof(T) == 4)) return f();
+        else return out_of_line(f);
+    }
+    GD_INLINE int channels() const { return fast ? Channels : grid.channels; }
+    GD_INLINE T inverse_spacing(int axis) const { return fast && ndim == 2 ? T(1) : grid.inverse_spacing[axis]; }
+
+    GD_INLINE void share(Faces<V, ndim>& faces) const {
+        if constexpr (ndim == 2 && !has_holes) {
+            V* const kept = row.faces + 2 * (unsigned(x) / LANES<T>);
+            if constexpr (fast) {
+                faces(X, -1) = follow(kept[-2], faces(X, 1), std::make_index_sequence<LANES<T>>{});
+                faces(1, -1) = kept[1];
+            }
+            kept[0] = faces(X, 1);
+            kept[1] = faces(1, 1);
+        }
+    }
+    GD_INLINE T* address(const Field<T>& field, int channel) const {
+        return field.data + (image * field.batch_stride + channel * row.plane + row.offset) + x;
+    }
+    GD_INLINE V load(const Field<T>& field, int channel, Shift shift) const {
+        const T* from = address(field, channel) + row.step[0][shift.z + 1] + row.step[1][shift.y + 1];
+        if (OnLines && row.ahead) __builtin_prefetch(from + row.ahead, 0, 2);
+        if constexpr (fast) return gd::load(from + shift.x);
+        const V centre = here.load(from, V{});
+        return shift.x < 0 ? before.load(from - 1, centre) : shift.x > 0 ? after.load(from + 1, centre) : centre;
+    }
+    GD_INLINE void store(const Field<T>& field, int channel, V v) const {
+        if constexpr (fast) gd::store(address(field, channel), v);
+        else here.store(address(field, channel), v);
+    }
+    GD_INLINE V inside(int axis, int side) const {
+        const V one = splat<V>(T(1));
+        if (axis != X) return splat<V>(T(row.step[axis][side + 1] != 0));
+        if constexpr (fast) return one;
+        if (side < 0) return lane_numbers<T>() >= T(x == 0) ? one : V{};
+        return lane_numbers<T>() < T(followed) ? one : V{};
+    }
+    GD_INLINE V position(int axis) const {
+        if (axis == X) return lane_numbers<T>() + T(x + grid.origin[X]);
+        return splat<V>(T(grid.origin[axis] + (axis == 0 ? row.z : row.y)));
+    }
+    GD_INLINE void add(Totals<V>& totals, Totals<V> part) const {
+        if constexpr (!fast) {
+            const V counts = lane_numbers<T>() < T(present) ? value(*this, grid.counted) : V{};
+            part = {counts > V{} ? part.sum : V{}, counts > V{} ? part.peak : V{}};
+        }
+        totals = {totals.sum + part.sum, larger(totals.peak, part.peak)};
+    }
+};
+
+// Calls visit(site) for the vectors of a row from `begin` to `end`.
+// `Walls` is false for visitors that look at no neighbour, to which holes are ordinary pixels.
+// `OnLines` is for the line solvers, which take one channel at a time and may prefetch.
+template <int Dimensions, bool Walls, bool OnLines = false, int Channels = 1, class T, class Visit>
+GD_INLINE void walk(const Grid<T>& grid, const RowPlace<T>& row, int begin, int end, Visit visit) {
+    if constexpr (Walls) {
+        if (grid.valid.data) {
+            for (int x = begin; x < end; x += LANES<T>) visit(Site<T, Dimensions, Path::HOLES, OnLines>{grid, row, x});
+            return;
+        }
+    }
+    const bool spaced = Dimensions == 2 && (grid.inverse_spacing[1] != 1 || grid.inverse_spacing[X] != 1);
+    const bool plain = !grid.counted.data && !spaced && !row.lacks_faces && (OnLines || grid.channels == Channels);
+    const int fast_end = plain ? std::min(end, grid.size[X] - LANES<T>) : 0;
+    for (int x = begin; x < end;) {
+        if (x == 0 || x >= fast_end) {
+            visit(Site<T, Dimensions, Path::EDGE, OnLines>{grid, row, x});
+            x += LANES<T>;
+        }
+        for (; x < fast_end; x += LANES<T>) visit(Site<T, Dimensions, Path::FAST, OnLines, Channels>{grid, row, x});
+    }
+}
+
+}  // namespace gd
