@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from . import io, metrics, noise
     from .api import Explanation, denoise, estimate_noise, estimate_sigma, explain
     from .backend.cpu import get_threads, set_threads
+    from .denoisers.pde.published import published
+    from .denoisers.registry import methods
     from .models.constraints import ODOP, TFR, Constant, GradientWeighted, LocalResidual, NoiseMatched, ResidualAdaptive
     from .models.linear import Directed, Heat
     from .models.modulators import END, NSAD, InverseCurvature, Speckle
@@ -17,8 +19,6 @@ if TYPE_CHECKING:
     from .models.parts import Constraint, Model, Modulator, Operator
     from .models.state import State, Weights
     from .noise.estimate import NoiseEstimate
-    from .recipes.catalogue import methods
-    from .recipes.published import published
     from .stepping.explicit import ComplexTime, Explicit, SecondOrder
     from .stepping.implicit import AOS, Theta, ThetaADI
     from .stepping.solve import Solution, solve
@@ -33,20 +33,25 @@ __all__ = [
     "estimate_sigma", "explain", "get_threads", "io", "methods", "metrics", "noise", "published", "set_threads",
     "solve", "solve_tridiagonal", "tv_energy",
 ]  # fmt: skip
+_SUBMODULES = ("io", "metrics", "noise")
+# The modules that define the other names.
 _HOMES = (
-    "api", "backend.cpu", "models.constraints", "models.linear", "models.modulators", "models.operators",
-    "models.parts", "models.state", "noise.estimate", "recipes.catalogue", "recipes.published", "stepping.explicit",
+    "api", "backend.cpu", "denoisers.pde.published", "denoisers.registry", "models.constraints", "models.linear",
+    "models.modulators", "models.operators", "models.parts", "models.state", "noise.estimate", "stepping.explicit",
     "stepping.implicit", "stepping.solve", "stepping.tridiagonal",
 )  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     """Names load on first use, so importing is fast and the command can set NumPy up first."""
-    if name in ("io", "metrics", "noise"):
+    if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f".{home}", __name__), name):
-            return globals().setdefault(name, getattr(module, name))
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f".{home}", __name__)
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

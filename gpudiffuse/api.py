@@ -1,23 +1,27 @@
 """The front door: `denoise`, and the calls that say what it would do."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .backend import devices
+from .backend.arrays import UserArray
 from .backend.layout import BatchAxis, ChannelAxis, Layout
-from .backend.namespace import Array, as_array, as_kind_of, is_from, numpy_dtype, working_dtype
-from .noise.estimate import NoiseEstimate
-from .pipeline import learned
+from .backend.namespace import as_array, as_kind_of, is_from, numpy_dtype, working_dtype
+from .noise.estimate import NoiseEstimate, estimate_of
+from .pipeline.explanation import Explanation, explanation_of
 from .pipeline.pixels import Pixels
 from .pipeline.plan import Plan
+from .pipeline.planning import plan_images
 from .pipeline.request import Request
-from .pipeline.whole import denoise_whole, plan_whole
+from .pipeline.whole import InMemory, denoise_whole
+
+# Pickled explanations may name this module.
+__all__ = ["Explanation", "denoise", "estimate_noise", "estimate_sigma", "explain"]
 
 
 def denoise(
-    image: Array,
+    image: UserArray,
     method: str = "auto",
     *,
     sigma: Any = None,
@@ -26,12 +30,12 @@ def denoise(
     channel_axis: ChannelAxis = "auto",
     batch_axis: BatchAxis = None,
     spacing: Any = None,
-    mask: Array = None,
+    mask: UserArray = None,
     dtype: Any = None,
     device: str | None = None,
     engine: str = "auto",
     **method_options: Any,
-) -> Array:
+) -> UserArray:
     """Remove noise from a signal, an image, a volume, or a batch of them.
 
     Parameters
@@ -63,6 +67,7 @@ def denoise(
     device : {"cpu", "cuda", "cuda:N", "auto"}, optional
         Where to compute; by default where the image is. "auto" takes a GPU if one works.
     engine : {"auto", "array", "compiled"}
+        "auto" runs kernels where they apply, and array operations elsewhere.
     **method_options
         The method's own parameters, in units of the noise level; see docs/methods.md.
 
@@ -70,6 +75,11 @@ def denoise(
     -------
     array
         Of the input's shape, array type and device, and within its range. Lazy for a Dask array.
+
+    See Also
+    --------
+    explain : Says what this call would do.
+    solve : Advances a model of your own, on the numbers as they are.
 
     Examples
     --------
@@ -80,60 +90,55 @@ def denoise(
     >>> clean.dtype, bool(gd.metrics.mae(step, clean) < gd.metrics.mae(step, noisy) / 4)
     (dtype('uint16'), True)
     """
-    settings = {"sigma": sigma, "strength": strength, "noise": noise, "spacing": spacing, "dtype": dtype}
-    settings |= {"device": device, "engine": engine, **method_options}
-    if is_from("dask.array", "Array", image):
+    array = _plain(image)
+    request = _request(
+        array,
+        method,
+        channel_axis=channel_axis,
+        batch_axis=batch_axis,
+        sigma=sigma,
+        strength=strength,
+        noise=noise,
+        spacing=spacing,
+        dtype=dtype,
+        device=device,
+        engine=engine,
+        **method_options,
+    )
+    if _is_lazy(array):
         from .scale.lazy import denoise_lazily
 
-        layout = _layout_of_lazy(image, channel_axis, batch_axis)
-        return denoise_lazily(Request.checked(layout, image.dtype, method, **settings), image, mask)
-    request, pixels = _prepare(image, method, channel_axis, batch_axis, mask, settings)
-    devices.choose(device, pixels.values)  # a missing GPU is an error even if there is no noise
-    with devices.working_on(devices.choose(None, pixels.values)):
-        result = request.layout.outward(denoise_whole(request, pixels)[0])
+        return denoise_lazily(request, array, mask)
+    devices.choose(device, array)  # a missing GPU is an error even if there is no noise
+    with devices.working_where(array):
+        denoised = denoise_whole(request, Pixels.of(request.layout, array, mask))
+        result = request.layout.to_outer(denoised.values)
     if is_from("numpy.ma", "MaskedArray", image):
         fill_value = image.fill_value if result.dtype == image.dtype else None
         return np.ma.MaskedArray(result, image.mask.copy(), fill_value=fill_value)
     return as_kind_of(image, result)
 
 
-def _layout_of_lazy(image: Array, channel_axis: ChannelAxis, batch_axis: BatchAxis) -> Layout:
-    if np.isnan(image.shape).any():
-        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
-    return Layout.of(image.shape, channel_axis, batch_axis)
-
-
-def _prepare(
-    image: Array, method: str, channel_axis: ChannelAxis, batch_axis: BatchAxis, mask: Array, settings: dict[str, Any]
-) -> tuple[Request, Pixels]:
-    array = as_array(image)
-    working_dtype("image", numpy_dtype(array))
-    layout = Layout.of(array.shape, channel_axis, batch_axis)
-    request = Request.checked(layout, numpy_dtype(array), method, **settings)
-    with devices.working_on(devices.choose(None, array)):
-        mask = layout.full_mask(image, array, mask)
-        return request, Pixels(layout.inward(array), None if mask is None else layout.inward(mask))
-
-
-def _plans(
-    image: Array, method: str, channel_axis: ChannelAxis, batch_axis: BatchAxis, mask: Array, settings: dict[str, Any]
-) -> tuple[Layout, list[Plan]]:
-    if is_from("dask.array", "Array", image):
-        from .scale.lazy import plan_now
-
-        layout = _layout_of_lazy(image, channel_axis, batch_axis)
-        return layout, plan_now(Request.checked(layout, image.dtype, method, **settings), image, mask)
-    request, pixels = _prepare(image, method, channel_axis, batch_axis, mask, settings)
-    with devices.working_on(devices.choose(None, pixels.values)):
-        return request.layout, plan_whole(request, pixels)[1]
-
-
 def estimate_noise(
-    image: Array, noise: str = "auto", *, channel_axis: ChannelAxis = "auto", mask: Array = None
+    image: UserArray, noise: str = "auto", *, channel_axis: ChannelAxis = "auto", mask: UserArray = None
 ) -> NoiseEstimate:
     """Estimate one image's noise: its level at each brightness, and how it is correlated.
 
-    The arguments are those of `denoise`.
+    Parameters
+    ----------
+    image : array
+        A signal, an image or a volume.
+    noise : {"auto", "gaussian", "poisson", "speckle", "impulse"}
+        The kind of noise, if you know it.
+    channel_axis : int, None or "auto"
+        "auto" takes a last axis of length 4 or less as channels, if there are three axes or more.
+    mask : boolean array, optional
+        True where a pixel is valid.
+
+    Returns
+    -------
+    NoiseEstimate
+        Pass it to `denoise` as `noise` to treat a whole series alike. It can be pickled.
 
     Examples
     --------
@@ -144,15 +149,27 @@ def estimate_noise(
     ('poisson', 2.0)
     >>> next_frame = gd.denoise(gd.noise.poisson(scene, gain=2.0, seed=1), noise=estimate)
     """
-    return _plans(image, "auto", channel_axis, None, mask, {"noise": noise, "strength": 0})[1][0].noise()
+    image = _plain(image)
+    request = _request(image, channel_axis=channel_axis, noise=noise, strength=0)
+    [plan] = _plans(request, image, mask)
+    return estimate_of(plan.noise)
 
 
 def estimate_sigma(
-    image: Array, *, channel_axis: ChannelAxis = "auto", batch_axis: BatchAxis = None, mask: Array = None
-) -> Array:
+    image: UserArray, *, channel_axis: ChannelAxis = "auto", batch_axis: BatchAxis = None, mask: UserArray = None
+) -> UserArray:
     """Estimate the standard deviation of the noise, in the image's own units.
 
-    The arguments are those of `denoise`.
+    Parameters
+    ----------
+    image : array
+        A signal, an image, a volume, or a batch of them.
+    channel_axis : int, None or "auto"
+        "auto" takes a last axis of length 4 or less as channels, if there are three axes or more.
+    batch_axis : int or tuple of int, optional
+        Along these axes are separate images, each with its own noise level.
+    mask : boolean array, optional
+        True where a pixel is valid.
 
     Returns
     -------
@@ -165,53 +182,37 @@ def estimate_sigma(
     >>> round(gd.estimate_sigma(gd.noise.gaussian(np.zeros((256, 256)), 12.0, seed=0)))
     12
     """
-    layout, plans = _plans(image, "auto", channel_axis, batch_axis, mask, {"strength": 0})
-    sigmas = np.empty(layout.inner_shape[:2])
-    for plan in plans:
+    image = _plain(image)
+    request = _request(image, channel_axis=channel_axis, batch_axis=batch_axis, strength=0)
+    layout = request.layout
+    sigmas = np.empty((layout.images, layout.channels))
+    for plan in _plans(request, image, mask):
         sigmas[plan.images] = plan.sigmas
-    sigmas = sigmas.reshape(layout.sizes(layout.batch + layout.channel))
-    return sigmas if sigmas.ndim else float(sigmas)
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """What `denoise` would do to an image.
-
-    Attributes
-    ----------
-    method : str
-    noise : NoiseEstimate
-    options : dict
-        The method's options, with the defaults for this image filled in.
-    detail : str
-        How the method is applied to this kind of data.
-    """
-
-    method: str
-    noise: NoiseEstimate
-    options: dict[str, Any]
-    detail: str
-
-    @classmethod
-    def _of(cls, plan: Plan) -> "Explanation":
-        method, noise = plan.request.method, plan.noise()
-        if plan.stabiliser is None:
-            detail = "nothing to smooth"
-        elif method == "learned":
-            detail = learned.describe(plan.request, len(plan.channels), noise._descriptors)
-        else:
-            problem = plan.problem()
-            detail = f"{'at most ' * bool(problem.tol)}{problem.steps} steps of {problem.stepper.dt:.3g}"
-        return cls(method, noise, dict(plan.values), detail)
-
-    def __str__(self) -> str:
-        return f"{self.noise}; {self.method} ({self.detail})"
+    shape = layout.sizes(layout.batch + layout.channel)
+    if not shape:
+        return sigmas.item()
+    return sigmas.reshape(shape)
 
 
 def explain(
-    image: Array, method: str = "auto", *, channel_axis: ChannelAxis = "auto", mask: Array = None, **arguments: Any
+    image: UserArray,
+    method: str = "auto",
+    *,
+    channel_axis: ChannelAxis = "auto",
+    mask: UserArray = None,
+    **arguments: Any,
 ) -> Explanation:
     """Say what `denoise` would find in one image and do with it, given the same arguments.
+
+    Parameters
+    ----------
+    image, method, channel_axis, mask, **arguments
+        The arguments of `denoise`, except for `batch_axis`.
+
+    Returns
+    -------
+    Explanation
+        It prints as one line.
 
     Examples
     --------
@@ -219,6 +220,40 @@ def explain(
     >>> print(gd.explain(gd.noise.gaussian(np.zeros((64, 64)), 12.0, seed=0), sigma=12))
     gaussian noise, sigma 12, white; learned (grey network for white noise)
     """
-    if arguments.pop("batch_axis", None) is not None:
+    if arguments.get("batch_axis") is not None:
         raise TypeError("explain takes one image, not a batch_axis; call it on an image of the batch")
-    return Explanation._of(_plans(image, method, channel_axis, None, mask, arguments)[1][0])
+    image = _plain(image)
+    [plan] = _plans(_request(image, method, channel_axis=channel_axis, **arguments), image, mask)
+    return explanation_of(plan)
+
+
+def _is_lazy(image: UserArray) -> bool:
+    return is_from("dask.array", "Array", image)
+
+
+def _plain(image: UserArray) -> UserArray:
+    """The image as an array. A Dask array stays lazy, and a masked array keeps its mask."""
+    if _is_lazy(image) or is_from("numpy.ma", "MaskedArray", image):
+        return image
+    return as_array(image)
+
+
+def _request(
+    image: UserArray, method: str = "auto", *, channel_axis: ChannelAxis, batch_axis: BatchAxis = None, **arguments: Any
+) -> Request:
+    """Check the arguments of `denoise` against the image's shape and dtype."""
+    if _is_lazy(image) and np.isnan(image.shape).any():
+        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
+    dtype = numpy_dtype(image)
+    working_dtype("image", dtype)  # a wrong dtype explains more than the wrong shape that may come with it
+    return Request.checked(Layout.of(image.shape, channel_axis, batch_axis), dtype, method, **arguments)
+
+
+def _plans(request: Request, image: UserArray, mask: UserArray) -> list[Plan]:
+    """Plan the images without denoising them."""
+    if _is_lazy(image):
+        from .scale.lazy import plan_now
+
+        return plan_now(request, image, mask)
+    with devices.working_where(image):
+        return plan_images(request, InMemory(Pixels.of(request.layout, image, mask)))

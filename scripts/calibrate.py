@@ -1,29 +1,37 @@
-"""Calibrates the named methods' defaults on GPUDIFFUSE_DATA/train, and writes recipes/defaults.json.
+"""Calibrates the named methods' defaults on GPUDIFFUSE_DATA/train, and writes denoisers/pde/defaults.json.
 
     python scripts/calibrate.py [METHOD ...]
 
-Each default is value * (detail / 0.25) ** exponent, as recipes/defaults.py explains. Both numbers are
-fitted for the best mean PSNR on crops at noise levels from 7 to 55; volumes keep the grey exponents.
+Each default is value * (detail / 0.25) ** exponent, as defaults.py beside it explains. Both numbers
+are fitted for the best mean PSNR on crops at noise levels from 7 to 55; volumes keep the grey exponents.
 A released method must keep its result, so run this only for a new one.
 """
 
+import dataclasses
 import json
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 from scipy import ndimage, optimize
 
 import gpudiffuse as gd
 from gpudiffuse.backend.layout import Layout
-from gpudiffuse.pipeline import plan as planning
+from gpudiffuse.denoisers.base import Denoiser, Noise, Sample, Settings
+from gpudiffuse.denoisers.pde import defaults
+from gpudiffuse.denoisers.pde.catalogue import RECIPES
 from gpudiffuse.pipeline.apply import apply_plan
 from gpudiffuse.pipeline.pixels import Pixels
+from gpudiffuse.pipeline.plan import Plan
+from gpudiffuse.pipeline.planning import plan_images
 from gpudiffuse.pipeline.request import Request
-from gpudiffuse.pipeline.whole import plan_whole
-from gpudiffuse.recipes import defaults
+from gpudiffuse.pipeline.whole import InMemory
+
+Row = dict[str, list[float]]  # option -> [value at typical detail, exponent]
 
 STARTS = {
     "end-ccad": {"time": 2.4, "q": 1.5, "eps": 0.17, "fidelity": 0.4, "max_fidelity": 3.9},
@@ -69,96 +77,169 @@ SEARCHED = {
     },
     ("nsad", "grey"): {"c": [1.0, -0.25]},
 }
+PULL = 0.2
+PULL_IF_SEARCHED = 1.5
 # An explicit method gains a little from ever more steps; this is what a step must gain, in dB.
 PRICE_OF_A_STEP = 0.015
+EXPLICIT_STEP = 0.225  # of the edge-stopping methods, in 2-D
+
+SIDE_AND_COUNT = {"grey": (160, 20), "colour": (96, 16), "volume": (48, 10)}
+LEAST_SIGMA = 7
+MOST_SIGMA = 55
+LEAST_SLOPE = 3.5  # flatter crops would reward any amount of blur
+SLICES = 12
 
 
-def examples(kind, rng):
-    """(clean, noisy) batches. Volumes are crops that drift, turn and fade into another from slice to slice."""
+class Examples(NamedTuple):
+    """Batches of shape (image, channel, *spatial)."""
+
+    clean: NDArray
+    noisy: NDArray
+
+
+def random_crop(side: int, mode: str, rng: np.random.Generator) -> NDArray:
+    """(channel, row, column), from a training photograph, with some detail in it."""
     paths = sorted(Path(os.environ["GPUDIFFUSE_DATA"], "train").glob("*/*"))
-    size, count = {"grey": (160, 20), "colour": (96, 16), "volume": (48, 10)}[kind]
-
-    def crop():
-        while True:
-            image = Image.open(paths[rng.integers(len(paths))]).convert("RGB" if kind == "colour" else "L")
-            image = np.atleast_3d(image).astype(np.float32)
-            if min(image.shape[:2]) <= size:
-                continue
-            y, x = (rng.integers(n - size) for n in image.shape[:2])
-            patch = image[y : y + size, x : x + size]
-            if np.abs(np.diff(patch, axis=0)).mean() > 3.5:  # flat crops would reward any amount of blur
-                grey = patch.mean(axis=2, keepdims=True)
-                return (grey + rng.uniform(1, 2.5) * (patch - grey)).transpose(2, 0, 1)  # few are saturated
-
-    def volume():
-        first, second, drift = crop()[0], crop()[0], rng.normal(0, 0.6, 2)
-        blends = (first + (second - first) * z / 24 for z in range(12))
-        turned = (ndimage.rotate(blend, 2 * z, reshape=False, mode="mirror") for z, blend in enumerate(blends))
-        return np.stack([ndimage.shift(image, z * drift, mode="mirror") for z, image in enumerate(turned)])[None]
-
-    clean = np.stack([volume() if kind == "volume" else crop() for _ in range(count)])
-    sigmas = rng.permutation(np.linspace(7**0.5, 55**0.5, count) ** 2).reshape(-1, *[1] * (clean.ndim - 1))
-    return clean, (clean + sigmas * rng.standard_normal(clean.shape)).astype(np.float32)
+    while True:
+        photograph = Image.open(paths[rng.integers(len(paths))]).convert(mode)
+        image = np.atleast_3d(photograph).astype(np.float32)
+        if min(image.shape[:2]) <= side:
+            continue
+        top, left = (rng.integers(length - side) for length in image.shape[:2])
+        crop = image[top : top + side, left : left + side]
+        if np.abs(np.diff(crop, axis=0)).mean() > LEAST_SLOPE:
+            grey = crop.mean(axis=2, keepdims=True)
+            saturation = rng.uniform(1, 2.5)  # few of the photographs are vivid
+            return (grey + saturation * (crop - grey)).transpose(2, 0, 1)
 
 
-def calibrate(name, kind, start, data):
-    clean, noisy = data
-    start, pull = start | SEARCHED.get((name, kind), {}), 1.5 if (name, kind) in SEARCHED else 0.2
-    request = Request.checked(Layout.of(clean.shape, 1, 0), noisy.dtype, name, noise="gaussian")
-    options, fit_exponents = list(start), kind != "volume"
-    if not fit_exponents:
-        start = {option: [start[option][0], defaults.table()[name]["grey"][option][1]] for option in options}
-    values, exponents = np.array([start[option] for option in options], float).T
-
-    # Survey once, and keep what is needed to redo the rest of the plan for each trial.
-    defaults.table().setdefault(name, {})[kind] = start
-    groups, with_method = [], planning._with_method
-    planning._with_method = lambda *arguments: groups.append(arguments) or arguments[0]
-    plan_whole(request, Pixels(noisy))
-    planning._with_method = with_method
-
-    def table(x):
-        slopes = exponents + x[len(options) :] / 2 if fit_exponents else exponents
-        fitted = zip(options, values * np.exp(x[: len(options)]), slopes, strict=True)
-        return {option: [float(value), float(slope)] for option, value, slope in fitted}
-
-    def loss(x):
-        defaults.table()[name][kind], total = table(x), 0.0
-        for plan in (with_method(*group) for group in groups):
-            errors = (apply_plan(plan, Pixels(noisy[plan.images])) - clean[plan.images]) ** 2
-            total += 10 * np.log10(errors.reshape(len(errors), -1).mean(axis=1, dtype=float)).sum()
-            if defaults.METHODS[name].steps is None and "k" in options:
-                total += PRICE_OF_A_STEP * len(errors) * plan.values["time"] * plan.values.get("chroma", 1) / 0.225
-        return total / len(clean) + pull * x @ x
-
-    zero = np.zeros(len(options) * (1 + fit_exponents))
-    best = optimize.minimize(
-        loss, zero, method="L-BFGS-B", options={"eps": 0.01, "maxfun": 8 * (len(zero) + 1), "maxls": 3}
-    )
-    print(f"{name} {kind}: {loss(zero) - best.fun:.2f} dB better than the start", flush=True)
-    return {option: [float(f"{value:.3g}"), round(slope, 2)] for option, (value, slope) in table(best.x).items()}
+def random_volume(side: int, rng: np.random.Generator) -> NDArray:
+    """A crop that drifts, turns and fades halfway into another from slice to slice."""
+    first = random_crop(side, "L", rng)[0]
+    second = random_crop(side, "L", rng)[0]
+    drift = rng.normal(0, 0.6, 2)
+    slices = []
+    for z in range(SLICES):
+        blend = first + (second - first) * z / (2 * SLICES)
+        turned = ndimage.rotate(blend, angle=2 * z, reshape=False, mode="mirror")
+        slices.append(ndimage.shift(turned, z * drift, mode="mirror"))
+    return np.stack(slices)[None]
 
 
-def main():
+def examples(kind: str, rng: np.random.Generator) -> Examples:
+    """Crops of one kind, each with its own level of white noise."""
+    side, count = SIDE_AND_COUNT[kind]
+    if kind == "volume":
+        clean = np.stack([random_volume(side, rng) for _ in range(count)])
+    else:
+        mode = {"grey": "L", "colour": "RGB"}[kind]
+        clean = np.stack([random_crop(side, mode, rng) for _ in range(count)])
+    sigmas = rng.permutation(np.linspace(LEAST_SIGMA**0.5, MOST_SIGMA**0.5, count) ** 2)
+    noise = sigmas.reshape(-1, *[1] * (clean.ndim - 1)) * rng.standard_normal(clean.shape)
+    return Examples(clean, (clean + noise).astype(np.float32))
+
+
+class Surveyed:
+    """Examples that are surveyed once, and planned again whenever the table of defaults changes."""
+
+    def __init__(self, name: str, noisy: NDArray) -> None:
+        layout = Layout.of(noisy.shape, channel_axis=1, batch_axis=0)
+        request = Request.checked(layout, noisy.dtype, name, noise="gaussian")
+        self.configure = request.method.configure
+        self.shown: list[tuple[Settings, Sample, Noise]] = []
+        recording = dataclasses.replace(request.method, configure=self._record)
+        self.first_plans = plan_images(dataclasses.replace(request, method=recording), InMemory(Pixels(noisy)))
+
+    def _record(self, settings: Settings, sample: Sample, noise: Noise) -> Denoiser:
+        self.shown.append((settings, sample, noise))
+        return self.configure(settings, sample, noise)
+
+    def plans(self) -> list[Plan]:
+        return [
+            dataclasses.replace(plan, denoiser=self.configure(*shown))
+            for plan, shown in zip(self.first_plans, self.shown, strict=True)
+        ]
+
+
+def calibrate(name: str, kind: str, start: Row, data: Examples) -> Row:
+    """Fit one row of the table. The unknowns are the log of each value's change, and twice each exponent's."""
+    start = start | SEARCHED.get((name, kind), {})
+    pull = PULL_IF_SEARCHED if (name, kind) in SEARCHED else PULL
+    fits_exponents = kind != "volume"
+    rows = defaults.table().setdefault(name, {})
+    if not fits_exponents:
+        start = {option: [value, rows["grey"][option][1]] for option, (value, _) in start.items()}
+    values, exponents = np.array(list(start.values()), float).T
+    rows[kind] = start
+    surveyed = Surveyed(name, data.noisy)
+    pays_for_steps = RECIPES[name].steps is None and "k" in start
+
+    def row_at(x: NDArray) -> Row:
+        new_values = values * np.exp(x[: len(start)])
+        new_exponents = exponents
+        if fits_exponents:
+            new_exponents = exponents + x[len(start) :] / 2
+        pairs = np.column_stack([new_values, new_exponents]).tolist()
+        return dict(zip(start, pairs, strict=True))
+
+    def loss(x: NDArray) -> float:
+        rows[kind] = row_at(x)
+        decibels = 0.0
+        for plan in surveyed.plans():
+            errors = (apply_plan(plan, Pixels(data.noisy[plan.images])) - data.clean[plan.images]) ** 2
+            decibels += 10 * np.log10(errors.reshape(len(errors), -1).mean(axis=1, dtype=float)).sum()
+            if pays_for_steps:
+                options = plan.denoiser.options
+                steps = options["time"] * options.get("chroma", 1) / EXPLICIT_STEP
+                decibels += PRICE_OF_A_STEP * len(errors) * steps
+        return decibels / len(data.clean) + pull * x @ x
+
+    unchanged = np.zeros(len(start) * (1 + fits_exponents))
+    search = {"eps": 0.01, "maxfun": 8 * (len(unchanged) + 1), "maxls": 3}
+    best = optimize.minimize(loss, unchanged, method="L-BFGS-B", options=search)
+    print(f"{name} {kind}: {loss(unchanged) - best.fun:.2f} dB better than the start", flush=True)
+    return {option: [float(f"{value:.3g}"), round(exponent, 2)] for option, (value, exponent) in row_at(best.x).items()}
+
+
+def grey_start(name: str) -> Row:
+    """A method that runs towards a steady state is steered by its fidelity, and any other by its time."""
+    is_steady = RECIPES[name].steps and "fidelity" in STARTS[name]
+    exponents = {"time": -0.1 if is_steady else -0.45, "fidelity": 0.6, "max_fidelity": 0.2}
+    return {option: [value, exponents.get(option, 0.0)] for option, value in STARTS[name].items()}
+
+
+def chroma_start(name: str) -> Row:
+    """The options that colour adds."""
+    recipe = RECIPES[name]
+    start: Row = {}
+    if recipe.zero != "middle":  # its channels are not mixed, so it has no colour differences
+        return start
+    if STARTS[name].keys() & {"eps", "k"}:  # it finds edges
+        start["chroma_edges"] = [0.5, 0]
+    if recipe.stepper != "complex":
+        start["chroma"] = [2.5, -0.25]
+    return start
+
+
+def write_table() -> None:
+    """Write JSON with a line for each row."""
+    entries = []
+    for method, rows in defaults.table().items():
+        lines = ",\n".join(f'  "{kind}": {json.dumps(row)}' for kind, row in rows.items())
+        entries.append(f' "{method}": {{\n{lines}\n }}')
+    defaults.TABLE.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def main() -> None:
     gd.set_threads(1)
-    data = {kind: examples(kind, np.random.default_rng(0)) for kind in ("grey", "colour", "volume")}
+    data = {kind: examples(kind, np.random.default_rng(0)) for kind in SIDE_AND_COUNT}
     for name in sys.argv[1:] or STARTS:
-        # A method that runs towards a steady state is steered by its fidelity, and any other by its time.
-        steady = defaults.METHODS[name].steps and "fidelity" in STARTS[name]
-        exponents = {"time": -0.1 if steady else -0.45, "fidelity": 0.6, "max_fidelity": 0.2}
-        start = {option: [value, exponents.get(option, 0.0)] for option, value in STARTS[name].items()}
-        grey = calibrate(name, "grey", start, data["grey"])
-        chroma = {"chroma_edges": [0.5, 0]} if "eps" in grey or "k" in grey else {}
-        chroma |= {"chroma": [2.5, -0.25]} if name != "complex" else {}
-        chroma = chroma if defaults.METHODS[name].zero == "middle" else {}
-        rows = defaults.table()[name] = {"grey": grey}
-        rows["colour"] = calibrate(name, "colour", grey | chroma, data["colour"])
+        grey = calibrate(name, "grey", grey_start(name), data["grey"])
+        rows = {"grey": grey}
+        defaults.table()[name] = rows
+        rows["colour"] = calibrate(name, "colour", grey | chroma_start(name), data["colour"])
         rows["volume"] = calibrate(name, "volume", grey, data["volume"])
-        entries = (
-            f' "{method}": {{\n' + ",\n".join(f'  "{kind}": {json.dumps(row)}' for kind, row in rows.items()) + "\n }"
-            for method, rows in defaults.table().items()
-        )
-        defaults.TABLE.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+        write_table()
 
 
 if __name__ == "__main__":

@@ -6,30 +6,39 @@ import itertools
 import math
 import os
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .arrays import Array, HostArray
 from .launcher import Grid, Launcher
-from .namespace import Array
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _threads: int | None = None
 
+_PAGE_BYTES = 4096
+# Nine cache lines. With rows a power of two long, arrays that all started at the same place in
+# their pages would compete for the same cache sets, so each starts this much further on.
+_STAGGER_BYTES = 9 * 64
+
 
 @functools.cache
-def extension() -> Any:
+def extension() -> ModuleType | None:
     """The widest build that this processor runs, capped by GPUDIFFUSE_ISA; None if none was built."""
     cap = _checks.choice("GPUDIFFUSE_ISA", os.environ.get("GPUDIFFUSE_ISA", "avx512"), INSTRUCTION_SETS)
     baseline = _load("baseline")
     if baseline is None:
         return None
     widest = min(INSTRUCTION_SETS.index(baseline.widest()), INSTRUCTION_SETS.index(cap))
-    return next(filter(None, map(_load, INSTRUCTION_SETS[widest::-1])))
+    for name in reversed(INSTRUCTION_SETS[1 : widest + 1]):
+        if module := _load(name):
+            return module
+    return baseline
 
 
-def _load(instruction_set: str) -> Any:
+def _load(instruction_set: str) -> ModuleType | None:
     try:
         return importlib.import_module(f"gpudiffuse.kernels._{instruction_set}")
     except ImportError:
@@ -37,7 +46,11 @@ def _load(instruction_set: str) -> Any:
 
 
 def instruction_set() -> str | None:
-    return extension() and extension().__name__.rpartition("_")[2]
+    """The name of the build in use; None if none was built."""
+    module = extension()
+    if module is None:
+        return None
+    return module.__name__.rpartition("_")[2]
 
 
 def set_threads(count: int | None) -> None:
@@ -49,23 +62,33 @@ def set_threads(count: int | None) -> None:
         None restores the default: ``GPUDIFFUSE_THREADS`` if set, else every core the process may use.
     """
     global _threads
-    _threads = None if count is None else _checks.integer("count", count, at_least=1)
+    if count is not None:
+        count = _checks.integer("count", count, at_least=1)
+    _threads = count
 
 
 def get_threads() -> int:
-    """Return how many threads the compiled CPU engine uses."""
+    """Return how many threads the compiled CPU engine uses.
+
+    See Also
+    --------
+    set_threads
+    """
     if _threads:
         return _threads
     if text := os.environ.get("GPUDIFFUSE_THREADS"):
         if not text.strip().isdecimal() or int(text) < 1:
             raise ValueError(f"GPUDIFFUSE_THREADS must be a whole number of at least 1, got {text!r}")
         return int(text)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
     return min(cores, _container_quota() or cores)
 
 
 @functools.cache
 def _container_quota() -> int | None:
+    """How many cores' worth of time a container grants this process; None without such a limit."""
     try:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
     except (OSError, ValueError):
@@ -74,26 +97,31 @@ def _container_quota() -> int | None:
 
 
 class CpuLauncher(Launcher):
+    """Runs kernels on NumPy arrays, through the C++ extension."""
+
     def __init__(self) -> None:
         self._threads = get_threads()
         self._allocations = itertools.count()
-        self._last_grid: tuple[Grid | None, bytes] = (None, b"")  # a run launches on one grid again and again
+        # A run launches on one grid again and again, so the last one is kept packed.
+        self._last_grid: Grid | None = None
+        self._packed_grid = b""
 
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        # Arrays start on cache lines, each at another place in its page: with rows a power of two
-        # long, equal places would make all of them compete for the same cache sets.
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> HostArray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + 4096, np.uint8)
-        start = (next(self._allocations) * 576 - raw.ctypes.data) % 4096
+        raw = np.empty(size + _PAGE_BYTES, np.uint8)
+        start = (next(self._allocations) * _STAGGER_BYTES - raw.ctypes.data) % _PAGE_BYTES
         return raw[start : start + size].view(dtype).reshape(shape)
 
     def address(self, array: Array) -> int:
-        if not (array.flags.c_contiguous and array.flags.aligned):
+        if not (isinstance(array, np.ndarray) and array.flags.c_contiguous and array.flags.aligned):
             raise ValueError("kernels take aligned, C-contiguous arrays only")
         return array.ctypes.data
 
-    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array) -> None:
+    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
+        module = extension()
+        assert module is not None
         totals = 0 if statistic is None else self.address(statistic)
-        if grid is not self._last_grid[0]:
-            self._last_grid = (grid, bytes(self.pack_grid(grid)))
-        extension().launch(kernel, grid.double, self._last_grid[1], bytes(packed), totals, self._threads)
+        if grid is not self._last_grid:
+            self._last_grid = grid
+            self._packed_grid = bytes(self.pack_grid(grid))
+        module.launch(kernel, grid.double, self._packed_grid, bytes(packed), totals, self._threads)

@@ -6,12 +6,12 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from .arrays import Array, DType
 from .launcher import Grid, Launcher
-from .namespace import Array
 from .signatures import KERNELS, loops
 
 OPTIONS = ("--std=c++17",)
@@ -19,9 +19,30 @@ OPTIONS = ("--std=c++17",)
 THREADS = 256
 _PIXEL_BLOCK = (8, 32, THREADS)  # rows, columns, threads
 _LEARNED_BLOCK = (12, 28, 512)
-_CHUNK = 8
+_CHUNK = 8  # unknowns of a line that one thread holds
 
 _ENOUGH_THREADS = 2**17  # to keep a large GPU busy
+_LINES_PER_SECTOR = 8  # floats side by side that fill one sector of memory
+_MOST_BLOCKS = 2**31 - 1  # CUDA's limit on one launch
+
+
+class Gpu(Protocol):
+    """One CUDA device. cupy_device.py has the real one, and the tests have an emulated one."""
+
+    @property
+    def index(self) -> int: ...
+
+    def activate(self) -> contextlib.AbstractContextManager[None]:
+        """A context in which this device is the current one."""
+
+    def empty(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        """Allocate an array on this device, without clearing it."""
+
+    def address(self, array: Array) -> int:
+        """Where a C-contiguous array on this device starts; any other array is refused."""
+
+    def run(self, expression: str, blocks: int, threads: int, structs: tuple[Any, ...]) -> None:
+        """Launch the function of this C++ name, with ctypes structures as its arguments."""
 
 
 @functools.cache
@@ -44,9 +65,12 @@ def expression(kernel: str, double: bool, ndim: int) -> str:
     real = "double" if double else "float"
     if kernel == "finish":
         return f"gd::finish<{real}>"
-    loop, types = loops()[kernel], f"{real}, gd::{kernel}<{real}>"
-    if loop in ("points", "neighbours", "stencil"):
-        return f"gd::run_pixels<{types}, {ndim if loop == 'stencil' else 3}>"
+    loop = loops()[kernel]
+    types = f"{real}, gd::{kernel}<{real}>"
+    if loop == "stencil":
+        return f"gd::run_pixels<{types}, {ndim}>"
+    if loop in ("points", "neighbours"):
+        return f"gd::run_pixels<{types}, 3>"
     return f"gd::run_{loop}<{types}>"
 
 
@@ -60,35 +84,49 @@ class Shape:
     segments: int = 1
 
 
+def _next_power_of_two(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
 def line_shape(grid: Grid, axis: int, algorithm: str = "auto") -> Shape:
-    """Thomas when the lines alone fill the GPU; otherwise each line is shared among threads."""
+    """Lay out a tridiagonal solve: a thread to a line if that fills the GPU, else several to a line."""
+    batch, channels = grid.shape[:2]
     threads = THREADS // 2 if grid.double else THREADS
     length = grid.size[axis]
     lines = math.prod(grid.size) // length
-    useful = min(threads, 1 << (math.ceil(length / _CHUNK) - 1).bit_length())
+    useful_parts = min(threads, _next_power_of_two(math.ceil(length / _CHUNK)))
     if algorithm == "thomas":
         parts = 1
     elif axis == 2:
-        parts = useful  # coalesced for any number of parts, and one segment needs no scratch memory
+        # Access is coalesced for any number of parts, and one segment needs no scratch memory.
+        parts = useful_parts
     else:
-        # Coalescing needs lines side by side in a block: 8 fill a memory sector.
-        most = min(useful, threads // min(8, 1 << (lines - 1).bit_length()))
-        wanted = math.ceil(_ENOUGH_THREADS / (lines * grid.shape[0] * grid.shape[1]))
-        parts = most if algorithm == "cyclic" or useful == most else min(most, 1 << (wanted - 1).bit_length())
-    blocks = grid.shape[1] * math.ceil(lines / (threads // parts))
-    return Shape(blocks, threads, parts, math.ceil(length / (parts * _CHUNK)))
+        # Access is coalesced only while a block has several lines side by side.
+        side_by_side = min(_LINES_PER_SECTOR, _next_power_of_two(lines))
+        parts = min(useful_parts, threads // side_by_side)
+        if algorithm != "cyclic" and parts < useful_parts:
+            enough_parts = math.ceil(_ENOUGH_THREADS / (lines * batch * channels))
+            parts = min(parts, _next_power_of_two(enough_parts))
+    lines_per_block = threads // parts
+    return Shape(
+        blocks=channels * math.ceil(lines / lines_per_block),
+        threads=threads,
+        parts=parts,
+        segments=math.ceil(length / (parts * _CHUNK)),
+    )
 
 
 def pixel_shape(kernel: str, grid: Grid) -> Shape:
+    """Lay out a kernel that gives each block a rectangle of pixels."""
     rows, columns, threads = _LEARNED_BLOCK if loops()[kernel] == "learned" else _PIXEL_BLOCK
     depth, height, width = grid.size
-    return Shape(math.ceil(depth * height / rows) * math.ceil(width / columns), threads)
+    return Shape(blocks=math.ceil(depth * height / rows) * math.ceil(width / columns), threads=threads)
 
 
 class CudaLauncher(Launcher):
     """Launches on the current stream of one device. It never waits for the device."""
 
-    def __init__(self, device: Any, algorithm: str = "auto") -> None:
+    def __init__(self, device: Gpu, algorithm: str = "auto") -> None:
         self._device = device
         self._algorithm = algorithm
         self._scratch: dict[str, Array] = {}
@@ -102,23 +140,28 @@ class CudaLauncher(Launcher):
     def address(self, array: Array) -> int:
         return self._device.address(array)
 
-    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array) -> None:
-        lines = loops()[kernel] == "lines"
-        shape = line_shape(grid, packed.axis, self._algorithm) if lines else pixel_shape(kernel, grid)
-        batch, ndim = grid.shape[0], len(grid.shape) - 2
-        if batch * shape.blocks >= 2**31:
+    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
+        if loops()[kernel] == "lines":
+            shape = line_shape(grid, packed.axis, self._algorithm)
+        else:
+            shape = pixel_shape(kernel, grid)
+        batch = grid.shape[0]
+        blocks = batch * shape.blocks
+        if blocks > _MOST_BLOCKS:
             raise ValueError(f"shape {grid.shape} is too large for one CUDA launch; use a Dask array")
-        extra = {"blocks": shape.blocks, "parts": shape.parts, "statistic": statistic}
+
+        launch = {"blocks": shape.blocks, "parts": shape.parts, "statistic": statistic}
         if statistic is not None:
-            extra["partials"] = self._reserve("partials", 2 * batch * shape.blocks, np.float64)
+            launch["partials"] = self._reserve("partials", 2 * blocks, np.float64)
         if shape.segments > 1:
-            extra["factors"] = self._reserve("factors", 2 * math.prod(grid.shape), grid.dtype)
-        common = (self.pack_grid(grid), self.pack("Launch", grid, extra))
-        self._device.run(expression(kernel, grid.double, ndim), batch * shape.blocks, shape.threads, (*common, packed))
+            launch["factors"] = self._reserve("factors", 2 * math.prod(grid.shape), grid.dtype)
+        common = (self.pack_grid(grid), self.pack("Launch", grid, launch))
+        self._device.run(expression(kernel, grid.double, grid.ndim), blocks, shape.threads, (*common, packed))
         if statistic is not None:
-            self._device.run(expression("finish", grid.double, ndim), batch, THREADS, common)
+            self._device.run(expression("finish", grid.double, grid.ndim), batch, THREADS, common)
 
     def _reserve(self, name: str, size: int, dtype: Any) -> Array:
+        """Scratch memory of at least this size, which later launches reuse."""
         key = f"{name} {np.dtype(dtype)}"
         if key not in self._scratch or self._scratch[key].shape[0] < size:
             self._scratch[key] = self.empty((size,), dtype)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from . import cuda
-from .namespace import Array, is_from
+from .arrays import Array, DType
+from .namespace import is_from
 
 
 @functools.cache
 def _function(expression: str, device_index: int) -> Any:
+    """Compile one kernel for the current device, whose index is part of the cache's key."""
     import cupy
 
     module = cupy.RawModule(code=cuda.source(), options=cuda.OPTIONS, name_expressions=[expression])
@@ -22,6 +24,8 @@ def _function(expression: str, device_index: int) -> Any:
 
 @dataclass(frozen=True)
 class CupyDevice:
+    """A `cuda.Gpu` that CuPy drives."""
+
     index: int
 
     @contextlib.contextmanager
@@ -31,31 +35,36 @@ class CupyDevice:
         with cupy.cuda.Device(self.index):
             yield
 
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def empty(self, shape: tuple[int, ...], dtype: DType) -> Array:
         import cupy
 
         return cupy.empty(shape, dtype)
 
-    def address(self, array: Array) -> int:
+    def address(self, array: Any) -> int:
         if not array.flags.c_contiguous or array.device.id != self.index:
             raise ValueError(f"kernels take C-contiguous arrays on cuda:{self.index} only")
         return array.data.ptr
 
     def run(self, expression: str, blocks: int, threads: int, structs: tuple[Any, ...]) -> None:
         # CuPy passes a NumPy array of one element by value, whatever its width.
-        arguments = tuple(np.frombuffer(bytearray(s), f"V{len(bytes(s))}") for s in structs)
+        arguments = tuple(np.frombuffer(bytearray(struct), f"V{len(bytes(struct))}") for struct in structs)
         _function(expression, self.index)((blocks,), (threads,), arguments)
 
 
-def device_of(array: Array) -> CupyDevice | None:
-    return CupyDevice(array.device.id) if is_from("cupy", "ndarray", array) else None
+def device_of(array: Any) -> cuda.Gpu | None:
+    """The GPU that a CuPy array is on; None for anything else."""
+    if is_from("cupy", "ndarray", array):
+        return CupyDevice(array.device.id)
+    return None
 
 
-def open_device(index: int | None) -> CupyDevice:
+def open_device(index: int | None) -> cuda.Gpu:
     """Return a device, the current one by default. Raises ImportError or RuntimeError if there is none."""
     import cupy
 
     count = cupy.cuda.runtime.getDeviceCount()
     if (index or 0) >= count:
         raise RuntimeError(f"there is no cuda:{index or 0}, as {count} CUDA devices were found")
-    return CupyDevice(cupy.cuda.runtime.getDevice() if index is None else index)
+    if index is None:
+        index = cupy.cuda.runtime.getDevice()
+    return CupyDevice(index)

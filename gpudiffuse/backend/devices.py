@@ -4,16 +4,18 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from . import cuda, cupy_device
+from .arrays import Array
+from .cuda import Gpu
 from .launcher import Grid
-from .namespace import Array, beside, to_host
+from .namespace import asarray_like, to_host
 
 
-def open_gpu(index: int | None = None) -> Any:
+def open_gpu(index: int | None = None) -> Gpu:
+    """Return a GPU, the current one by default, or raise an error that says how to get one."""
     try:
         return cupy_device.open_device(index)
     except ImportError as error:
@@ -29,7 +31,7 @@ def open_gpu(index: int | None = None) -> Any:
 
 
 @functools.cache
-def working_gpu() -> tuple[Any, str]:
+def working_gpu() -> tuple[Gpu | None, str]:
     """The current GPU if a kernel compiles and runs on it; otherwise None, and why."""
     try:
         device = open_gpu()
@@ -44,9 +46,14 @@ def working_gpu() -> tuple[Any, str]:
     return device, ""
 
 
-def choose(device: str | None, array: Array) -> Any:
-    """The GPU to work on, or None to work without one."""
-    current = cupy_device.device_of(array)
+def gpu_of(array: Array | None) -> Gpu | None:
+    """The GPU that holds an array; None if the array is elsewhere."""
+    return cupy_device.device_of(array)
+
+
+def choose(device: str | None, array: Array | None = None) -> Gpu | None:
+    """The GPU that the `device` argument asks for, or None to work without one."""
+    current = gpu_of(array)
     if device is None:
         return current
     if device == "auto":
@@ -56,11 +63,13 @@ def choose(device: str | None, array: Array) -> Any:
     match = re.fullmatch(r"cuda(?::(\d+))?", device) if isinstance(device, str) else None
     if not match:
         raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N', 'auto' or None, got {device!r}")
-    return open_gpu(int(match[1])) if match[1] else current or open_gpu()
+    if match[1]:
+        return open_gpu(int(match[1]))
+    return current or open_gpu()
 
 
 @contextlib.contextmanager
-def working_on(gpu: Any) -> Iterator[None]:
+def working_on(gpu: Gpu | None) -> Iterator[None]:
     """Make a GPU current for a while; does nothing for None."""
     if gpu is None:
         yield
@@ -75,12 +84,18 @@ def working_on(gpu: Any) -> Iterator[None]:
         ) from error
 
 
-def move(array: Array, gpu: Any) -> Array:
+def working_where(array: Array) -> contextlib.AbstractContextManager[None]:
+    """Make the GPU that holds an array current for a while; does nothing if it is elsewhere."""
+    return working_on(gpu_of(array))
+
+
+def move(array: Array, gpu: Gpu | None) -> Array:
     """Put an array on a GPU, or take it off one if `gpu` is None."""
-    if cupy_device.device_of(array) == gpu:
+    if gpu_of(array) == gpu:
         return array
     host = to_host(array)
     if gpu is None:
         return host
     with working_on(gpu):
-        return beside(gpu.empty((1,), host.dtype.newbyteorder("=")), host)
+        on_gpu = gpu.empty((1,), host.dtype.newbyteorder("="))
+        return asarray_like(on_gpu, host)

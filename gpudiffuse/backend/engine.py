@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import _checks
 from . import cpu, cupy_device
+from .arrays import Array
 from .cuda import CudaLauncher
 from .launcher import Launcher
-from .namespace import Array
 
 ENGINES = ("auto", "array", "compiled")
 _NOT_BUILT = "the C++ extension was not built; reinstall gpudiffuse with GCC or Clang and Python's headers present"
@@ -33,6 +33,13 @@ def choose(engine: str, array: Array, obstacle: str | None = None, algorithm: st
     if obstacle == _NOT_BUILT:
         _warn_once()
     return None
+
+
+def relaxed(engine: str) -> str:
+    """The engine for side work, which may be compiled but must not fail where it cannot be."""
+    if engine == "array":
+        return "array"
+    return "auto"
 
 
 @functools.cache

@@ -3,16 +3,18 @@
 import abc
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .namespace import Array, numpy_dtype
+from .arrays import Array, DType, Field
+from .namespace import numpy_dtype
 from .signatures import structure
 
 _LONGEST = 2**31 - 2**16  # coordinates are 32-bit, with room for a block's overhang
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -20,13 +22,18 @@ class Grid:
     """The pixels that a kernel runs over; see `Grid` in kernels/fields.h."""
 
     shape: tuple[int, ...]  # (batch, channel, *spatial)
-    dtype: np.dtype[Any]
+    dtype: DType
     spacing: tuple[float, ...] = ()
-    origin: tuple[int, ...] = ()
-    valid: Array = None
-    counted: Array = None
-    count: Array = None
-    active: Array = None
+    origin: tuple[int, ...] = ()  # of this tile in the whole image
+    valid: Array | None = None  # 0 in holes, 1 elsewhere
+    counted: Array | None = None  # 1 where a pixel enters reductions
+    count: Array | None = None  # of such pixels, per image
+    active: Array | None = None  # 0 for an image that has stopped
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial axes, 2 or 3."""
+        return len(self.shape) - 2
 
     @property
     def double(self) -> bool:
@@ -34,27 +41,35 @@ class Grid:
 
     @property
     def size(self) -> tuple[int, ...]:
-        return (1, *self.shape[2:])[-3:]
+        """The depth, height and width."""
+        return as_zyx(self.shape[2:], missing=1)
+
+
+def as_zyx(values: Sequence[_Value], missing: _Value) -> tuple[_Value, ...]:
+    """Kernels take a value for each of three axes. Fill in for the leading ones that an image lacks."""
+    return (missing,) * (3 - len(values)) + tuple(values)
 
 
 class Launcher(abc.ABC):
     """Runs the kernels of kernels/catalogue.h on arrays of one device."""
 
     @abc.abstractmethod
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array: ...
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Allocate a C-contiguous array, without clearing it."""
 
     @abc.abstractmethod
     def address(self, array: Array) -> int:
         """Where a C-contiguous array starts; any other array is refused."""
 
     @abc.abstractmethod
-    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array) -> None: ...
+    def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
+        """Run a kernel whose arguments are packed."""
 
     def activate(self) -> contextlib.AbstractContextManager[Any]:
         """A context in which this launcher's device is the current one."""
         return contextlib.nullcontext()
 
-    def launch(self, kernel: str, grid: Grid, totals: Array = None, **arguments: Any) -> None:
+    def launch(self, kernel: str, grid: Grid, totals: Array | None = None, **arguments: Any) -> None:
         """Run a kernel. `totals`, float64 of shape (2, batch), receives each image's mean and peak."""
         self._start(kernel, grid, self.pack(kernel, grid, arguments), totals)
 
@@ -66,46 +81,47 @@ class Launcher(abc.ABC):
             if value is None:
                 continue
             if declared == "Field<T>":
-                self._point(getattr(packed, member), value, grid)
+                self._set_field(getattr(packed, member), value, grid)
             elif declared == "Statistic<T>":
                 getattr(packed, member).data = self._typed_address(value, np.float64)
             elif declared.endswith("<T>"):
                 setattr(packed, member, self.pack(declared.removesuffix("<T>"), grid, value))
+            elif declared.endswith("double*"):
+                setattr(packed, member, self._typed_address(value, np.float64))
             elif declared.endswith("*"):
-                setattr(packed, member, self._typed_address(value, np.float64 if "double" in declared else grid.dtype))
+                setattr(packed, member, self._typed_address(value, grid.dtype))
             else:
                 setattr(packed, member, value)
         return packed
 
     def pack_grid(self, grid: Grid) -> Any:
+        """Fill the struct that every kernel takes first."""
         depth, height, width = grid.size
         if max(depth * height, width, grid.shape[0]) > _LONGEST:
             raise ValueError(f"shape {grid.shape} has too many rows or columns for one run; use a Dask array")
-        return self.pack(
-            "Grid",
-            grid,
-            {
-                "batch": grid.shape[0],
-                "channels": grid.shape[1],
-                "ndim": len(grid.shape) - 2,
-                "size": grid.size,
-                "origin": (0, 0, 0, *grid.origin)[-3:],
-                "inverse_spacing": tuple(1 / h for h in (1, 1, 1, *grid.spacing)[-3:]),
-                "valid": grid.valid,
-                "counted": 1.0 if grid.counted is None else grid.counted,
-                "count": grid.count,
-                "active": grid.active,
-            },
-        )
+        members = {
+            "batch": grid.shape[0],
+            "channels": grid.shape[1],
+            "ndim": grid.ndim,
+            "size": grid.size,
+            "origin": as_zyx(grid.origin, missing=0),
+            "inverse_spacing": tuple(1 / distance for distance in as_zyx(grid.spacing, missing=1.0)),
+            "valid": grid.valid,
+            "counted": 1.0 if grid.counted is None else grid.counted,
+            "count": grid.count,
+            "active": grid.active,
+        }
+        return self.pack("Grid", grid, members)
 
-    def _point(self, field: Any, value: Array | float, grid: Grid) -> None:
+    def _set_field(self, field: Any, value: Field, grid: Grid) -> None:
         if isinstance(value, float):
             field.fill = value
             return
         if value.shape[2:] != grid.shape[2:] or value.shape[0] not in (1, grid.shape[0]):
             raise ValueError(f"a kernel over {grid.shape} was given an array of shape {value.shape}")
         field.data = self._typed_address(value, grid.dtype)
-        field.batch_stride = math.prod(value.shape[1:]) if value.shape[0] > 1 else 0
+        if value.shape[0] > 1:  # otherwise the stride stays 0, and all images share the array
+            field.batch_stride = math.prod(value.shape[1:])
 
     def _typed_address(self, array: Array, dtype: Any) -> int:
         if numpy_dtype(array) != dtype:

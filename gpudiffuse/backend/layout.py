@@ -1,120 +1,221 @@
 """Between a user's axes and the one internal layout, (batch, channel, *spatial)."""
 
+import enum
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .. import _checks
-from .namespace import Array, as_array, beside, namespace, numpy_dtype
+from .arrays import Array, UserArray, Window
+from .namespace import as_array, asarray_like, namespace, numpy_dtype
 
-ChannelAxis = int | str | None
-BatchAxis = int | Sequence[int] | None
+ChannelAxis: TypeAlias = int | str | None
+BatchAxis: TypeAlias = int | Sequence[int] | None
+
+# A last axis of up to this length is taken as channels: grey and alpha, RGB or RGBA.
+MOST_GUESSED_CHANNELS = 4
 
 
-def _axis(name: str, axis: Any, ndim: int) -> int:
-    index = _checks.integer(name, axis, at_least=None)
-    if not -ndim <= index < ndim:
-        raise ValueError(f"{name} must be from {-ndim} to {ndim - 1} for an array of {ndim} axes, got {axis}")
-    return index % ndim
+class Role(enum.Enum):
+    """What an axis of a user's array means."""
+
+    BATCH = enum.auto()  # separate images, each with its own noise
+    CHANNEL = enum.auto()  # several values at one place, such as colours or stains
+    SPACE = enum.auto()  # neighbouring pixels, between which values diffuse
+
+
+@dataclass(frozen=True)
+class Space:
+    """The spatial axes of the internal layout. There are two or three, as a signal is an image of one row."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+    @property
+    def is_volume(self) -> bool:
+        return len(self.shape) == 3
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The shape of a user's array, and the role of each of its axes."""
+
     shape: tuple[int, ...]
-    batch: tuple[int, ...]
-    channel: tuple[int, ...]  # one axis or none
+    roles: tuple[Role, ...]
 
     @classmethod
     def of(cls, shape: tuple[int, ...], channel_axis: ChannelAxis = "auto", batch_axis: BatchAxis = None) -> "Layout":
-        ndim = len(shape)
-        if ndim == 0 or 0 in shape:
-            raise ValueError(f"image is {'empty' if ndim else 'a scalar'} (shape {shape}); pass an array of pixels")
-        listed = () if batch_axis is None else batch_axis if isinstance(batch_axis, Sequence) else (batch_axis,)
-        batch = tuple(sorted({_axis("batch_axis", axis, ndim) for axis in listed}))
-        channel: tuple[int, ...] = ()
+        """Give each axis its role, from the arguments of `denoise`."""
+        if not shape:
+            raise ValueError(f"image is a scalar (shape {shape}); pass an array of pixels")
+        if 0 in shape:
+            raise ValueError(f"image is empty (shape {shape}); pass an array of pixels")
+        roles = [Role.SPACE] * len(shape)
+        for axis in _listed(batch_axis):
+            roles[_axis_index("batch_axis", axis, len(shape))] = Role.BATCH
         if channel_axis == "auto":
-            if ndim - len(batch) >= 3 and ndim - 1 not in batch and shape[-1] <= 4:
-                channel = (ndim - 1,)
+            if roles.count(Role.SPACE) >= 3 and roles[-1] is Role.SPACE and shape[-1] <= MOST_GUESSED_CHANNELS:
+                roles[-1] = Role.CHANNEL
         elif channel_axis is not None:
-            channel = (_axis("channel_axis", channel_axis, ndim),)
-            if channel[0] in batch:
-                raise ValueError(f"channel_axis and batch_axis both name axis {channel[0]}; give each its own")
-        layout = cls(tuple(shape), batch, channel)
-        if not 1 <= len(layout.spatial) <= 3:
+            index = _axis_index("channel_axis", channel_axis, len(shape))
+            if roles[index] is Role.BATCH:
+                raise ValueError(f"channel_axis and batch_axis both name axis {index}; give each its own")
+            roles[index] = Role.CHANNEL
+        if not 1 <= roles.count(Role.SPACE) <= 3:
             raise ValueError(
-                f"image must have 1 to 3 spatial axes, but shape {shape} leaves {len(layout.spatial)}; "
+                f"image must have 1 to 3 spatial axes, but shape {shape} leaves {roles.count(Role.SPACE)}; "
                 "say what the axes are with channel_axis and batch_axis"
             )
-        return layout
+        return cls(tuple(shape), tuple(roles))
+
+    def axes(self, *roles: Role) -> tuple[int, ...]:
+        """The axes that have one of these roles, in the user's order."""
+        return tuple(axis for axis, role in enumerate(self.roles) if role in roles)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.axes(Role.BATCH)
+
+    @property
+    def channel(self) -> tuple[int, ...]:
+        """The channel axis, as a tuple of one axis or none."""
+        return self.axes(Role.CHANNEL)
 
     @property
     def spatial(self) -> tuple[int, ...]:
-        return tuple(axis for axis in range(len(self.shape)) if axis not in self.batch + self.channel)
+        return self.axes(Role.SPACE)
 
     @property
     def order(self) -> tuple[int, ...]:
+        """The user's axes in the order of the internal layout."""
         return self.batch + self.channel + self.spatial
 
     def sizes(self, axes: Sequence[int]) -> tuple[int, ...]:
+        """The lengths of some of the user's axes."""
         return tuple(self.shape[axis] for axis in axes)
 
     @property
+    def images(self) -> int:
+        """How many images the batch holds; 1 without a batch axis."""
+        return math.prod(self.sizes(self.batch))
+
+    @property
+    def channels(self) -> int:
+        """How many channels each image has; 1 without a channel axis."""
+        return math.prod(self.sizes(self.channel))
+
+    @property
     def inner_shape(self) -> tuple[int, ...]:
-        """A signal becomes an image of one row."""
-        spatial = self.sizes(self.spatial)
-        rows = (1,) if len(spatial) == 1 else ()
-        return (math.prod(self.sizes(self.batch)), math.prod(self.sizes(self.channel)), *rows, *spatial)
+        """The shape in the internal layout, where a signal is an image of one row."""
+        lengths = self.sizes(self.spatial)
+        if len(lengths) == 1:
+            lengths = (1, *lengths)
+        return (self.images, self.channels, *lengths)
 
     def with_shape(self, shape: Sequence[int]) -> "Layout":
-        return Layout(tuple(shape), self.batch, self.channel)
+        """The layout of a part of the array. Its axes keep their roles."""
+        return Layout(tuple(shape), self.roles)
 
-    def inward(self, array: Array) -> Array:
+    def to_inner(self, array: Array) -> Array:
+        """Take the user's array, or a part of it, to the internal layout."""
         xp = namespace(array)
         return xp.reshape(xp.permute_dims(array, self.order), self.with_shape(array.shape).inner_shape)
 
-    def outward(self, array: Array) -> Array:
+    def to_outer(self, array: Array) -> Array:
+        """Take an array of the internal layout back to the user's shape."""
         xp = namespace(array)
-        back = tuple(self.order.index(axis) for axis in range(len(self.shape)))
-        return xp.permute_dims(xp.reshape(array, self.sizes(self.order)), back)
+        order = self.order
+        inverse_order = tuple(order.index(axis) for axis in range(len(self.shape)))
+        return xp.permute_dims(xp.reshape(array, self.sizes(order)), inverse_order)
 
-    def outward_plane(self, plane: Array) -> Array:
-        """As `outward` for an array with one channel; the channel axis is dropped."""
-        single = self.with_shape([1 if axis in self.channel else n for axis, n in enumerate(self.shape)])
-        return namespace(plane).squeeze(single.outward(plane), axis=self.channel)
+    def plane_to_outer(self, plane: Array) -> Array:
+        """Take an array with one channel back to the user's shape, without the channel axis."""
+        one_channel = self.with_shape(self._shape_with_ones(self.channel))
+        return namespace(plane).squeeze(one_channel.to_outer(plane), axis=self.channel)
 
-    def spacing(self, spacing: Any) -> tuple[float, ...]:
-        """One distance per internal spatial axis."""
-        count = len(self.spatial)
-        values = [1.0] if spacing is None else list(spacing) if np.ndim(spacing) else [spacing]
-        if np.ndim(spacing) and len(values) != count:
-            raise ValueError(f"spacing must be one number, or one for each of {count} spatial axes, got {spacing!r}")
-        checked = tuple(_checks.number("spacing", h, above=0) for h in values)
-        return checked if len(checked) > 1 else checked * max(count, 2)
+    def inner_window(self, window: Sequence[slice]) -> Window:
+        """The spatial part of a window on the user's array, on the axes of the internal layout."""
+        spatial = tuple(window[axis] for axis in self.spatial)
+        if len(spatial) == 1:
+            return (slice(0, 1), *spatial)
+        return spatial
+
+    def by_spatial_axis(self, values: Sequence[Any]) -> dict[int, Any]:
+        """Take a value for each internal spatial axis, and key them by the user's axes."""
+        return dict(zip(self.spatial, values[-len(self.spatial) :], strict=True))
+
+    def space(self, spacing: Any = None) -> Space:
+        """The internal spatial axes, given the `spacing` argument of `denoise`."""
+        distances = checked_spacing(spacing, len(self.spatial))
+        if len(distances) == 1:
+            distances *= 2
+        return Space(self.inner_shape[2:], distances)
 
     def mask_shape(self, mask: Array) -> tuple[int, ...]:
         """The shape in which a mask broadcasts against the image. It may omit channels, or batch too."""
         if numpy_dtype(mask).kind != "b":
             raise TypeError(f"mask must be boolean, True where a pixel is valid, got dtype {mask.dtype}")
+        shape = tuple(mask.shape)
         for omitted in ((), self.channel, self.channel + self.batch, self.batch):
-            if tuple(mask.shape) == tuple(n for axis, n in enumerate(self.shape) if axis not in omitted):
-                return tuple(1 if axis in omitted else n for axis, n in enumerate(self.shape))
-        if mask.ndim == len(self.shape) and all(m in (1, n) for m, n in zip(mask.shape, self.shape, strict=True)):
-            return tuple(mask.shape)
+            kept = [axis for axis in range(len(self.shape)) if axis not in omitted]
+            if shape == self.sizes(kept):
+                return self._shape_with_ones(omitted)
+        if len(shape) == len(self.shape) and all(m in (1, n) for m, n in zip(shape, self.shape, strict=True)):
+            return shape
         raise ValueError(
             f"mask must have the image's shape {self.shape} or its spatial shape {self.sizes(self.spatial)}, "
-            f"got {tuple(mask.shape)}"
+            f"got {shape}"
         )
 
-    def full_mask(self, original: Any, image: Array, mask: Any) -> Array:
-        """Join `mask` and a masked array's own; True is valid. None if there is neither."""
+    def inner_mask(self, original: UserArray, image: Array, mask: UserArray) -> Array | None:
+        """Join `mask` and a masked array's own, in the internal layout. True is valid; None is no mask.
+
+        `original` is the image as the user gave it, and `image` the plain array in it.
+        """
         xp = namespace(image)
+        valid = None
         if mask is not None:
             mask = as_array(mask)
             shape = self.mask_shape(mask)
-            mask = xp.broadcast_to(xp.reshape(beside(image, mask, xp.bool), shape), self.shape)
-        if isinstance(original, np.ndarray) and np.ndim(own := getattr(original, "mask", False)):
-            return np.logical_not(own) if mask is None else mask & np.logical_not(own)
-        return mask
+            valid = xp.broadcast_to(xp.reshape(asarray_like(image, mask, xp.bool), shape), self.shape)
+        if isinstance(original, np.ndarray) and np.ndim(masked := getattr(original, "mask", False)):
+            unmasked = np.logical_not(masked)
+            valid = unmasked if valid is None else valid & unmasked
+        if valid is None:
+            return None
+        return self.to_inner(valid)
+
+    def _shape_with_ones(self, axes: Sequence[int]) -> tuple[int, ...]:
+        shape = list(self.shape)
+        for axis in axes:
+            shape[axis] = 1
+        return tuple(shape)
+
+
+def checked_spacing(spacing: Any, count: int) -> tuple[float, ...]:
+    """One distance for each of `count` axes, from None, one number or a number for each."""
+    if spacing is None:
+        return (1.0,) * count
+    if not np.ndim(spacing):
+        return (_checks.number("spacing", spacing, above=0),) * count
+    if len(spacing) != count:
+        raise ValueError(f"spacing must be one number, or one for each of {count} spatial axes, got {spacing!r}")
+    return tuple(_checks.number("spacing", distance, above=0) for distance in spacing)
+
+
+def _listed(batch_axis: BatchAxis) -> Sequence[int]:
+    if batch_axis is None:
+        return ()
+    if isinstance(batch_axis, Sequence):
+        return batch_axis
+    return (batch_axis,)
+
+
+def _axis_index(name: str, axis: Any, ndim: int) -> int:
+    index = _checks.integer(name, axis, at_least=None)
+    if not -ndim <= index < ndim:
+        raise ValueError(f"{name} must be from {-ndim} to {ndim - 1} for an array of {ndim} axes, got {axis}")
+    return index % ndim

@@ -1,15 +1,16 @@
 """The few things that the array API standard leaves to each library."""
 
 import sys
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-Array: TypeAlias = Any
-Namespace: TypeAlias = Any
+from .arrays import Array, DType, Field, HostArray, Namespace, UserArray
 
 
 def namespace(array: Array) -> Namespace:
+    """The module whose functions work on this array."""
     # NumPy follows the standard itself, and wrapping it would double our import time.
     if isinstance(array, np.ndarray | np.generic):
         return np
@@ -23,30 +24,37 @@ def is_from(library: str, kind: str, value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get(library), kind, ()))
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: UserArray) -> Array:
     """Return arrays of any library as they are, except that CPU tensors are viewed through NumPy."""
     if is_from("torch", "Tensor", value):
-        value = value.detach()
-        if str(value.dtype) == "torch.bfloat16":
-            value = value.float()
-        return value.numpy() if value.device.type == "cpu" else value
-    if not isinstance(value, np.ndarray | np.generic) and (
-        hasattr(value, "__array_namespace__") or is_from("cupy", "ndarray", value)
-    ):
+        return _from_tensor(value)
+    is_foreign = hasattr(value, "__array_namespace__") or is_from("cupy", "ndarray", value)
+    if is_foreign and not isinstance(value, np.ndarray | np.generic):
         return value
     return np.asarray(value)
 
 
-def as_kind_of(original: Any, result: Array) -> Array:
-    """Undo `as_array`."""
+def _from_tensor(tensor: UserArray) -> Array:
+    tensor = tensor.detach()
+    if str(tensor.dtype) == "torch.bfloat16":  # NumPy has no such dtype
+        tensor = tensor.float()
+    if tensor.device.type == "cpu":
+        return tensor.numpy()
+    return tensor
+
+
+def as_kind_of(original: UserArray, result: Array) -> UserArray:
+    """Undo `as_array`: the result becomes a tensor if the original was one."""
     if not is_from("torch", "Tensor", original):
         return result
     torch = sys.modules["torch"]
     tensor = torch.as_tensor(result)
-    return tensor.to(original.dtype) if (original.dtype, tensor.dtype) == (torch.bfloat16, torch.float32) else tensor
+    if original.dtype == torch.bfloat16 and tensor.dtype == torch.float32:
+        return tensor.to(original.dtype)
+    return tensor
 
 
-def to_host(array: Array) -> Array:
+def to_host(array: UserArray) -> HostArray:
     """Return a NumPy array. For an array on a GPU this waits for the device."""
     if isinstance(array, np.ndarray | np.generic):
         return np.asarray(array)
@@ -60,14 +68,17 @@ def to_host(array: Array) -> Array:
     return np.asarray(array)
 
 
-def beside(like: Array, values: Any, dtype: Any = None) -> Array:
+def asarray_like(like: Array, values: UserArray, dtype: Any = None) -> Array:
     """Return `values` in the library and on the device of `like`, by default in its dtype too."""
     xp = namespace(like)
-    values = as_array(values)
-    if namespace(values) is not xp or values.device != like.device:
-        host = to_host(values)
-        values = xp.asarray(np.array(host, host.dtype.newbyteorder("="), order="C"), device=like.device)
-    return xp.astype(values, like.dtype if dtype is None else dtype, copy=False)
+    array = as_array(values)
+    if namespace(array) is not xp or array.device != like.device:
+        host = to_host(array)
+        native = np.array(host, host.dtype.newbyteorder("="), order="C")
+        array = xp.asarray(native, device=like.device)
+    if dtype is None:
+        dtype = like.dtype
+    return xp.astype(array, dtype, copy=False)
 
 
 def contiguous(array: Array) -> Array:
@@ -77,31 +88,46 @@ def contiguous(array: Array) -> Array:
     xp = namespace(array)
     if hasattr(xp, "ascontiguousarray"):
         return xp.ascontiguousarray(array)
-    return xp.reshape(xp.asarray(xp.reshape(array, (-1,)), copy=True), array.shape)
+    # The standard has no memory order, but a flat copy can only be contiguous.
+    flat = xp.asarray(xp.reshape(array, (-1,)), copy=True)
+    return xp.reshape(flat, array.shape)
 
 
 def section(array: Array, axis: int, start: int | None, stop: int | None, step: int | None = None) -> Array:
     """Slice one axis."""
-    return array[(slice(None),) * (axis % array.ndim) + (slice(start, stop, step), ...)]
+    leading = (slice(None),) * (axis % array.ndim)
+    return array[(*leading, slice(start, stop, step), ...)]
 
 
 def shifted(array: Array, axis: int, side: int) -> Array:
-    """Return each element's neighbour on one side, with the edge replicated."""
-    n = array.shape[axis]
+    """Return each element's neighbour on one side, -1 or 1, with the edge replicated."""
+    length = array.shape[axis]
     if side < 0:
-        parts = [section(array, axis, 0, 1), section(array, axis, 0, n - 1)]
+        parts = [section(array, axis, 0, 1), section(array, axis, 0, length - 1)]
+    elif length > 1:
+        parts = [section(array, axis, 1, length), section(array, axis, length - 1, length)]
     else:
-        parts = [section(array, axis, 1, n), section(array, axis, n - 1, n)] if n > 1 else [array]
+        parts = [array]
     return namespace(array).concat(parts, axis=axis)
 
 
+def add_up(terms: Iterable[Field]) -> Array:
+    """The sum of some terms, at least one of which is an array."""
+    total: Any = 0
+    for term in terms:
+        total = total + term
+    return total
+
+
 def widest_float(like: Array) -> Any:
-    """float64, unless the array's device has none."""
+    """The library's float64, or its float32 if the array's device has no float64."""
     xp = namespace(like)
-    return xp.__array_namespace_info__().dtypes(device=like.device, kind="real floating").get("float64", xp.float32)
+    floats = xp.__array_namespace_info__().dtypes(device=like.device, kind="real floating")
+    return floats.get("float64", xp.float32)
 
 
-def numpy_dtype(array: Array) -> np.dtype[Any]:
+def numpy_dtype(array: Array) -> DType:
+    """The NumPy dtype of the same name as the array's own."""
     if isinstance(array.dtype, np.dtype):
         return array.dtype
     return np.dtype(str(array.dtype).rpartition(".")[2])
@@ -110,15 +136,17 @@ def numpy_dtype(array: Array) -> np.dtype[Any]:
 def cast(array: Array, dtype: Any) -> Array:
     """Convert to a dtype named the NumPy way, without a copy if there is nothing to do."""
     xp = namespace(array)
-    return xp.astype(array, dtype if xp is np else getattr(xp, np.dtype(dtype).name), copy=False)
+    if xp is not np:
+        dtype = getattr(xp, np.dtype(dtype).name)
+    return xp.astype(array, dtype, copy=False)
 
 
-def working_dtype(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The float type that holds values of `dtype` exactly, where one does."""
+def working_dtype(name: str, dtype: DType) -> DType:
+    """The float type that holds values of `dtype` exactly, where one does. `name` is for the error."""
     if dtype.kind not in "fiu":
-        advice = {"b": "convert it with astype(float)", "c": "pass its real and imaginary parts as channels"}
-        raise TypeError(
-            f"{name} must hold integers or real floats, got dtype {dtype}; "
-            + advice.get(dtype.kind, "pass a numeric array")
-        )
-    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
+        remedies = {"b": "convert it with astype(float)", "c": "pass its real and imaginary parts as channels"}
+        remedy = remedies.get(dtype.kind, "pass a numeric array")
+        raise TypeError(f"{name} must hold integers or real floats, got dtype {dtype}; {remedy}")
+    if dtype.itemsize <= 2 or (dtype.kind == "f" and dtype.itemsize == 4):
+        return np.dtype(np.float32)
+    return np.dtype(np.float64)

@@ -14,6 +14,7 @@ _MEMBER = re.compile(r"^ {4}([\w<>* ]+) (\w+)(?:\[(\d+)\])?;", re.MULTILINE)
 
 @functools.cache
 def _members() -> dict[str, list[tuple[str, str, str]]]:
+    """For each struct, its members as (type, name, array length or "")."""
     headers = [*KERNELS.glob("*.h"), KERNELS / "cuda" / "reduce.cuh"]
     text = "\n".join(path.read_text(encoding="utf-8") for path in headers)
     return {name: _MEMBER.findall(body) for name, body in _STRUCT.findall(text)}
@@ -29,7 +30,8 @@ def loops() -> dict[str, str]:
 @functools.cache
 def structure(name: str, double: bool) -> Any:
     """The ctypes twin of `name<float>` or `name<double>`."""
-    scalars = {"T": ctypes.c_double if double else ctypes.c_float, "int": ctypes.c_int, "Index": ctypes.c_longlong}
+    real = ctypes.c_double if double else ctypes.c_float
+    scalars = {"T": real, "int": ctypes.c_int, "Index": ctypes.c_longlong}
     fields: list[tuple[str, Any]] = []
     for declared, member, length in _members()[name]:
         kind: Any
@@ -39,6 +41,8 @@ def structure(name: str, double: bool) -> Any:
             kind = structure(declared.removesuffix("<T>"), double)
         else:
             kind = scalars[declared]
-        fields.append((member, kind * int(length) if length else kind))
+        if length:
+            kind *= int(length)
+        fields.append((member, kind))
     declarations = {member: declared for declared, member, _ in _members()[name]}
     return type(name, (ctypes.Structure,), {"_fields_": fields, "declared": declarations})

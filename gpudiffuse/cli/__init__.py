@@ -9,12 +9,15 @@ from typing import Any
 
 from .. import __version__
 from ..backend.engine import ENGINES
-from ..io.files import SUFFIXES
-from ..noise.estimate import KINDS
-from ..recipes.catalogue import methods
-from . import batch, inspection
+from ..denoisers.registry import methods
+from ..io.formats import FORMATS
+from ..noise.model import KINDS
+from . import batch, compare, inspection
+from .log import one_line
 
-_USAGE_ERROR, _INTERRUPTED = 2, 130
+_USAGE_ERROR = 2
+_INTERRUPTED = 130  # as shells report Ctrl-C
+_PYTHON_WORDS = {"True": True, "False": False, "None": None}
 
 
 def _numbers(text: str) -> float | list[float]:
@@ -22,17 +25,28 @@ def _numbers(text: str) -> float | list[float]:
         values = [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number, or several joined by commas, got {text!r}") from None
-    return values if len(values) > 1 else values[0]
+    if len(values) == 1:
+        return values[0]
+    return values
 
 
 def _option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, such as steps=5, got {text!r}")
+    return name.replace("-", "_"), _option_value(value)
+
+
+def _option_value(text: str) -> Any:
+    """JSON, one of Python's own words or a number such as .5; anything else stays text."""
+    if text in _PYTHON_WORDS:
+        return _PYTHON_WORDS[text]
     try:
-        return name.replace("-", "_"), json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+        return json.loads(text)
     except ValueError:
-        return name.replace("-", "_"), float(value) if value.replace(".", "", 1).isdecimal() else value
+        if text.replace(".", "", 1).isdecimal():
+            return float(text)
+        return text
 
 
 def _add_denoise(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +84,7 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
     group = parser.add_argument_group("outputs")
-    group.add_argument("--format", choices=SUFFIXES, help="default: by the output's suffix, or each input's own")
+    group.add_argument("--format", choices=FORMATS, help="default: by the output's suffix, or each input's own")
     group.add_argument("--overwrite", action="store_true", help="replace existing outputs instead of skipping them")
     group.add_argument("--report", metavar="FILE", help="append one JSON line per input; - is standard output")
     group.add_argument(
@@ -96,14 +110,15 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     _add_denoise(command("denoise", batch.run, "denoise files"))
-    compare = command("compare", inspection.compare, "PSNR, SSIM, SNR and MAE against a reference")
-    compare.add_argument("reference")
-    compare.add_argument("images", nargs="+", metavar="image")
-    compare.add_argument(
+    scores = command("compare", compare.run, "PSNR, SSIM, SNR and MAE against a reference")
+    scores.add_argument("reference")
+    scores.add_argument("images", nargs="+", metavar="image")
+    scores.add_argument(
         "--data-range", type=float, help="default: of the bit depth, or of the reference if it has floats"
     )
-    compare.add_argument("--json", action="store_true", help="one JSON line per image")
-    command("methods", inspection.list_methods, "list the methods and their options")
+    scores.add_argument("--json", action="store_true", help="one JSON line per image")
+    listing = command("methods", inspection.list_methods, "list the methods and their options")
+    listing.add_argument("method", nargs="?", metavar="METHOD", help="say what this method's options mean")
     command("info", inspection.info, "say which engines, instruction set and threads are in use")
     selftest = command(
         "selftest", inspection.selftest, "compare the GPU and the compiled CPU engine with the array engine"
@@ -115,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 if all went well, 1 if some work failed, and 2 if the request itself is wrong."""
+    """Run the command. Returns 0 if all went well, 1 if some work failed, and 2 if the request itself is wrong."""
     arguments = _parser().parse_args(argv)
     for codec in ("tifffile", "imagecodecs"):  # what matters in their logs becomes an error of ours
         logging.getLogger(codec).addHandler(logging.NullHandler())
@@ -125,5 +140,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("gpudiffuse: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
-        print(f"gpudiffuse: {batch.one_line(error)}", file=sys.stderr)
+        print(f"gpudiffuse: {one_line(error)}", file=sys.stderr)
         return _USAGE_ERROR

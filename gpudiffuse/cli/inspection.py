@@ -1,104 +1,83 @@
-"""The commands that only look: compare, methods, info and selftest."""
+"""The commands that look at the installation: methods, info and selftest."""
 
 import argparse
-import json
-import math
 import textwrap
 
 import numpy as np
 
-from .. import __version__, metrics
+from .. import __version__
 from ..api import denoise
 from ..backend import cpu, devices
-from ..backend.namespace import Array
-from ..io.files import read
+from ..denoisers import registry
 from ..noise import gaussian
-from ..recipes.catalogue import METHODS
-from ..recipes.defaults import option_names
+
+_NAME_WIDTH = 22
+_LINE_WIDTH = 110
 
 _AGREEMENT = 2e-3  # of the noise level, in float32
-
-
-def compare(arguments: argparse.Namespace) -> int:
-    reference = read(arguments.reference)._exported("*ZYXC")
-    truth, layout = reference.data, reference._layout
-    valid = np.isfinite(truth) if (mask := reference.arguments["mask"]) is None else np.isfinite(truth) & mask
-    if not valid.any():
-        raise ValueError(f"{arguments.reference} has no valid pixels")
-    peak = arguments.data_range
-    if peak is None and truth.dtype.kind in "iu" and truth.dtype.itemsize <= 2:
-        peak = 2 ** (reference.bits or 8 * truth.dtype.itemsize) - 1
-    elif peak is None:
-        peak = float(truth[valid].max()) - float(truth[valid].min()) or 1.0
-    for path in arguments.images:
-        image = read(path)._exported("*ZYXC").data
-        if image.shape != truth.shape:
-            raise ValueError(f"{path} has shape {image.shape}, but the reference has {truth.shape}")
-        # SSIM needs whole windows, so holes are made alike in both images.
-        filled: list[Array] = [np.where(valid, array, np.mean(truth[valid])) for array in (truth, image)]
-        if reference.alpha:
-            filled = [np.delete(array, reference.alpha, axis=-1) for array in filled]
-        frames = zip(*(array.reshape(-1, *array.shape[len(layout["batch_axis"]) :]) for array in filled), strict=True)
-        channel_axis = None if layout["channel_axis"] is None else -1
-        scores = {
-            "psnr": metrics.psnr(truth[valid], image[valid], peak),
-            "ssim": float(np.mean([metrics.ssim(a, b, peak, channel_axis=channel_axis) for a, b in frames])),
-            "snr": metrics.snr(truth[valid], image[valid]),
-            "mae": metrics.mae(truth[valid], image[valid]),
-        }
-        if arguments.json:
-            finite = {name: value if math.isfinite(value) else None for name, value in scores.items()}
-            print(json.dumps({"image": path, **finite, "data_range": peak}))
-        else:
-            print(
-                "{}: PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, SNR {snr:.2f} dB, MAE {mae:.4g} (range {:g})".format(
-                    path, peak, **scores
-                )
-            )
-    return 0
+# Between them, these run the kernels of the default and of the two usual papers' methods.
+_SELFTEST_CASES = [
+    ("learned", (45, 70)),
+    ("learned", (30, 37, 3)),
+    ("end-ccad", (150, 70)),
+    ("end-ccad", (5, 17, 23)),
+    ("perona-malik", (45, 70)),
+]
 
 
 def list_methods(arguments: argparse.Namespace) -> int:
-    print(f"{'learned':22}trained reaction-diffusion; the cleanest, and what auto chooses")
-    for name, method in METHODS.items():
-        print(f"{name:22}{method.summary}")
-        print(
-            textwrap.fill(", ".join(option_names(name, {})), 110, initial_indent=" " * 24, subsequent_indent=" " * 24)
-        )
+    """Print every method with the names of its options, or one method with what its options mean."""
+    if arguments.method:
+        method = registry.find(arguments.method)
+        print(f"{method.name:{_NAME_WIDTH}}{method.summary}")
+        for option in method.options:
+            print(f"  {option.name:{_NAME_WIDTH}}{option.describe()}")
+        return 0
+    indent = " " * (_NAME_WIDTH + 2)
+    for method in registry.METHODS.values():
+        print(f"{method.name:{_NAME_WIDTH}}{method.summary}")
+        if names := method.options_with({}):
+            print(textwrap.fill(", ".join(names), _LINE_WIDTH, initial_indent=indent, subsequent_indent=indent))
     return 0
 
 
 def info(arguments: argparse.Namespace) -> int:
-    gpu, reason = devices.working_gpu()
+    """Print which engines are in use."""
     print(f"gpudiffuse {__version__}")
     print(f"array engine: NumPy {np.__version__}")
     if cpu.extension():
         print(f"compiled CPU engine: instruction set {cpu.instruction_set()}, {cpu.get_threads()} threads")
     else:
         print("compiled CPU engine: not built, so the slow array engine is in use; reinstall with GCC or Clang present")
-    print(f"compiled CUDA engine: {f'cuda:{gpu.index}' if gpu else f'not in use. {reason}'}")
+    gpu, reason = devices.working_gpu()
+    if gpu:
+        print(f"compiled CUDA engine: cuda:{gpu.index}")
+    else:
+        print(f"compiled CUDA engine: not in use. {reason}")
     return 0
 
 
 def selftest(arguments: argparse.Namespace) -> int:
-    gpu = devices.choose(arguments.device, None)
-    paths = ["cpu"] * bool(cpu.extension()) + ([f"cuda:{gpu.index}"] if gpu else [])
-    cases = [
-        ("learned", (45, 70)),
-        ("learned", (30, 37, 3)),
-        ("end-ccad", (150, 70)),
-        ("end-ccad", (5, 17, 23)),
-        ("perona-malik", (45, 70)),
-    ]
+    """Compare each compiled engine with the array engine. Returns 1 if one differs, or if there is none."""
+    gpu = devices.choose(arguments.device)
+    tested = []
+    if cpu.extension():
+        tested.append("cpu")
+    if gpu:
+        tested.append(f"cuda:{gpu.index}")
     failures = 0
-    for method, shape in cases:
-        noisy = gaussian((np.indices(shape).sum(axis=0) // 16 % 2 * 8).astype(np.float32), 1.0, seed=0)
+    for method, shape in _SELFTEST_CASES:
+        diagonal_stripes = np.indices(shape).sum(axis=0) // 16 % 2 * 8
+        noisy = gaussian(diagonal_stripes.astype(np.float32), sigma=1.0, seed=0)
         expected = denoise(noisy, method, sigma=1.0, engine="array")
-        for device in paths:
-            error = float(np.abs(denoise(noisy, method, sigma=1.0, engine="compiled", device=device) - expected).max())
-            failures += not error < _AGREEMENT
-            verdict = "ok" if error < _AGREEMENT else "FAILED"
+        for device in tested:
+            result = denoise(noisy, method, sigma=1.0, engine="compiled", device=device)
+            error = float(np.abs(result - expected).max())
+            agrees = error < _AGREEMENT  # NaN does not
+            failures += not agrees
+            verdict = "ok" if agrees else "FAILED"
             print(f"{device:8}{method:14}{shape!s:14}differs by {error:.1e} sigma: {verdict}")
     if not gpu and arguments.device == "auto":
-        print(f"No GPU was tested. {devices.working_gpu()[1]}")
-    return int(failures > 0 or not paths)
+        _, reason = devices.working_gpu()
+        print(f"No GPU was tested. {reason}")
+    return int(failures > 0 or not tested)

@@ -1,38 +1,124 @@
 """From the command's inputs and output to pairs of paths that cannot collide."""
 
+import collections
 import glob
 import itertools
 import os
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from ..io.files import SUFFIXES, format_by_content, suffix_of
+from ..io.format import Format
+from ..io.formats import FORMATS, format_by_content, format_by_name, renamed_for
 
 PREVIEW_SUFFIX = ".preview.png"
 
 
 @dataclass(frozen=True)
 class Task:
+    """One input and its output."""
+
     source: Path
     target: Path
-    format: str | None  # None keeps the source's
+    format: Format | None  # None keeps the source's
 
 
-def _is_image(path: Path) -> bool:
-    """A broken file that is named like an image counts, so that it gets reported."""
-    try:
-        return format_by_content(path) is not None or (not path.is_dir() and suffix_of(path)[0] is not None)
-    except OSError:
-        return suffix_of(path)[0] is not None
+class _Found(NamedTuple):
+    image: Path
+    root: Path  # its output's name is its path relative to this folder
+
+
+def plan_tasks(inputs: list[str], output: str, format: Format | None) -> list[Task]:
+    """Find the images that the inputs name, and give each its own output."""
+    target = Path(output)
+    # An image that is named twice is denoised once.
+    by_path = {os.path.abspath(found.image): found for text in inputs for found in _expand(text, target.resolve())}
+    sources = [found.image for found in by_path.values()]
+    is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not _is_image(target))
+    looks_like_a_file = format_by_name(target) or (target.suffix and sources == [Path(inputs[0])])
+    if looks_like_a_file and not is_folder:
+        tasks = [_task_for_one_file(sources, output, format)]
+    else:
+        tasks = _tasks_for_a_folder(list(by_path.values()), target, format)
+    check_not_inputs([task.target for task in tasks], sources)
+    return tasks
+
+
+def check_not_inputs(outputs: list[Path], sources: list[Path]) -> None:
+    """Refuse an output that is an input, or lies inside one."""
+    taken = {source.resolve() for source in sources}
+    for output in outputs:
+        if not taken.isdisjoint((output.resolve(), *output.resolve().parents)):
+            raise ValueError(f"{output} would replace an input; choose another place for it")
+
+
+def _task_for_one_file(sources: list[Path], output: str, format: Format | None) -> Task:
+    if len(sources) > 1:
+        raise ValueError(f"there are {len(sources)} inputs, so the output must be a folder, not {output}")
+    target = Path(output)
+    format = format or format_by_name(target)
+    if format is None and target.suffix.lower() != sources[0].suffix.lower():
+        known = ", ".join(row.suffixes[0] for row in FORMATS.values())
+        raise ValueError(f"cannot write {target.suffix} files; use one of {known}, or end a folder's name with /")
+    return Task(sources[0], target, format)
+
+
+def _tasks_for_a_folder(found: list[_Found], folder: Path, format: Format | None) -> list[Task]:
+    def tasks_named(names: list[Path]) -> list[Task]:
+        if format is not None:
+            names = [renamed_for(name, format) for name in names]
+        return [Task(each.image, folder / name, format) for each, name in zip(found, names, strict=True)]
+
+    tasks = tasks_named([each.image.relative_to(each.root) for each in found])
+    if _first_collision(tasks):  # keep the folders that tell them apart
+        paths = [Path(os.path.abspath(each.image)) for each in found]
+        common = os.path.commonpath([path.parent for path in paths])
+        tasks = tasks_named([path.relative_to(common) for path in paths])
+    if rivals := _first_collision(tasks):
+        names = " and ".join(str(task.source) for task in rivals)
+        raise ValueError(f"{names} would both be written to {rivals[0].target}; denoise them in separate runs")
+    return tasks
+
+
+def _first_collision(tasks: list[Task]) -> list[Task]:
+    """Tasks that share a target, if any do. Some file systems ignore case and the composition of accents."""
+    by_target = collections.defaultdict(list)
+    for task in tasks:
+        by_target[unicodedata.normalize("NFC", str(task.target)).casefold()].append(task)
+    return next((rivals for rivals in by_target.values() if len(rivals) > 1), [])
+
+
+def _expand(text: str, output: Path) -> list[_Found]:
+    """The images that one argument names: a file, a folder or a pattern."""
+    path = Path(text)
+    if path.is_dir() and not _is_image(path):
+        root = path
+        images = list(_search(path, output))
+    elif path.exists() or not _is_pattern(text):
+        return [_Found(path, path.parent)]
+    else:
+        root = Path(*itertools.takewhile(lambda part: not _is_pattern(part), path.parts))
+        matches = [Path(match) for match in sorted(glob.glob(text, recursive=True))]
+        if not root.resolve().is_relative_to(output):  # leave out the outputs of an earlier run
+            matches = [match for match in matches if not match.resolve().is_relative_to(output)]
+        images = [image for match in matches for image in _search(match, output)]
+    if not images:
+        raise ValueError(f"found no images in {text}")
+    return [_Found(image, root) for image in images]
+
+
+def _is_pattern(text: str) -> bool:
+    return any(symbol in text for symbol in "*?[")
 
 
 def _search(path: Path, output: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    if path.resolve() in above | {output} and above:
+    """The images at or under a path. It enters neither the output nor, through a link, a folder `above`."""
+    if above and path.resolve() in above | {output}:
         return
-    if (path.is_file() or path.is_dir() or path.is_symlink()) and _is_image(path):
+    is_ordinary = path.is_file() or path.is_dir() or path.is_symlink()  # reading a pipe would block
+    if is_ordinary and _is_image(path):
         if not path.name.endswith(PREVIEW_SUFFIX):
             yield path
     elif path.is_dir():
@@ -41,74 +127,10 @@ def _search(path: Path, output: Path, above: frozenset[Path] = frozenset()) -> I
                 yield from _search(entry, output, above | {path.resolve()})
 
 
-def _expand(text: str, output: Path) -> list[tuple[Path, Path]]:
-    """Each image that an argument names, with the folder that its output's name is relative to."""
-    path = Path(text)
-    if path.is_dir() and not _is_image(path):
-        found, root = list(_search(path, output)), path
-    elif path.exists() or not any(symbol in text for symbol in "*?["):
-        return [(path, path.parent)]
-    else:
-        root = Path(*itertools.takewhile(lambda part: not any(symbol in part for symbol in "*?["), path.parts))
-        matches = [Path(match) for match in sorted(glob.glob(text, recursive=True))]
-        inside = root.resolve().is_relative_to(output)
-        matches = [match for match in matches if inside or not match.resolve().is_relative_to(output)]
-        found = [image for match in matches for image in _search(match, output)]
-    if not found:
-        raise ValueError(f"found no images in {text}")
-    return [(image, root) for image in found]
-
-
-def _key(path: Path) -> str:
-    """Some file systems ignore case and the composition of accents."""
-    return unicodedata.normalize("NFC", str(path)).casefold()
-
-
-def plan_tasks(inputs: list[str], output: str, format: str | None) -> list[Task]:
-    target = Path(output)
-    found = {
-        Path(os.path.abspath(image)): (image, root)
-        for text in inputs
-        for image, root in _expand(text, target.resolve())
-    }
-    sources = [image for image, _ in found.values()]
-    named = suffix_of(target)[0]
-    is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not _is_image(target))
-    if not is_folder and (named or (target.suffix and sources == [Path(inputs[0])])):
-        if len(sources) > 1:
-            raise ValueError(f"there are {len(sources)} inputs, so the output must be a folder, not {output}")
-        if not named and not format and target.suffix.lower() != sources[0].suffix.lower():
-            known = ", ".join(suffixes[0] for suffixes in SUFFIXES.values())
-            raise ValueError(f"cannot write {target.suffix} files; use one of {known}, or end a folder's name with /")
-        tasks = [Task(sources[0], target, format or named)]
-    else:
-        names = [_renamed(image.relative_to(root), format) for image, root in found.values()]
-        if len(set(map(_key, names))) < len(names):  # keep the folders that tell them apart
-            common = os.path.commonpath([path.parent for path in found])
-            names = [_renamed(path.relative_to(common), format) for path in found]
-        counts = Counter(map(_key, names))
-        for name in names:
-            if counts[_key(name)] > 1:
-                rivals = [
-                    str(source) for source, other in zip(sources, names, strict=True) if _key(other) == _key(name)
-                ]
-                raise ValueError(
-                    f"{' and '.join(rivals)} would both be written to {target / name}; denoise them in separate runs"
-                )
-        tasks = [Task(source, target / name, format) for source, name in zip(sources, names, strict=True)]
-    check_not_inputs([task.target for task in tasks], sources)
-    return tasks
-
-
-def check_not_inputs(outputs: list[Path], sources: list[Path]) -> None:
-    taken = {source.resolve() for source in sources}
-    for output in outputs:
-        if not taken.isdisjoint((output.resolve(), *output.resolve().parents)):
-            raise ValueError(f"{output} would replace an input; choose another place for it")
-
-
-def _renamed(name: Path, format: str | None) -> Path:
-    current, suffix = suffix_of(name)
-    if format in (None, current):
-        return name
-    return name.with_name(name.name[: len(name.name) - len(suffix)] + SUFFIXES[format][0])
+def _is_image(path: Path) -> bool:
+    """A broken file that is named like an image counts, so that it gets reported."""
+    is_named_like_one = format_by_name(path) is not None
+    try:
+        return format_by_content(path) is not None or (is_named_like_one and not path.is_dir())
+    except OSError:
+        return is_named_like_one

@@ -6,45 +6,65 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ..backend.namespace import Array
+from ..backend.arrays import HostArray
 from ..io.atomic import atomic
-from ..io.picture import Picture
+from ..io.disk import Stored
+from ..io.export import exported
+from ..io.picture import Picture, valid_pixels
 
-_LARGEST = 768  # shrinking would hide the noise, so a larger image shows its middle
-_CAPTION = 18
-
-
-def _middle(picture: Picture, data: Array) -> tuple[Array, Array]:
-    """(row, column, 1 or 3 channels) of the middle slice, upright, and where it is valid."""
-    shown = [letter for letter in "YX" if letter in picture.axes] + ["C"]
-    window = tuple(
-        slice(None)
-        if letter == "C"
-        else slice(max(0, (n - _LARGEST) // 2), (n + _LARGEST) // 2)
-        if letter in shown
-        else slice(n // 2, n // 2 + 1)
-        for letter, n in zip(picture.axes, data.shape, strict=True)
-    )
-    values = data[window].astype(float)
-    valid = picture._valid(picture.data[window], window)
-    values = values if valid is None else np.where(valid, values, np.nan)
-    upright = replace(picture, data=values, bits=None, exif=None)._exported("*ZYXC")
-    sizes = dict(zip(upright.axes, upright.data.shape, strict=True))
-    planes = np.delete(upright.data.reshape([sizes.get(letter, 1) for letter in "YXC"]), picture.alpha, axis=2)
-    planes = planes[..., :3] if planes.shape[2] >= 3 else planes[..., :1]
-    return (-planes if picture.colour == "cmyk" else planes), np.isfinite(planes)
+_LARGEST_SIDE = 768  # shrinking would hide the noise, so a larger image shows its middle
+_CAPTION_HEIGHT = 18
+_MARGIN = 2
+_BLACK_AND_WHITE = [0.002, 0.998]  # quantiles, so that a few outliers do not set the contrast
+_RESIDUAL_DEVIATIONS = 3  # from grey to white
 
 
-def write_preview(target: Path, picture: Picture, result: Array, overwrite: bool) -> None:
-    (before, valid), (after, _) = _middle(picture, picture.data), _middle(picture, result)
-    before, after = np.where(valid, before, 0), np.where(valid, after, 0)
-    low, high = np.quantile(before[valid], [0.002, 0.998]) if valid.any() else (0, 1)
+def write_preview(target: Path, picture: Picture, result: Stored, overwrite: bool) -> None:
+    """Write a PNG with the input, the result and their difference side by side."""
+    before = _middle(picture, picture.data)
+    valid = np.isfinite(before)
+    before = np.where(valid, before, 0)
+    after = np.where(valid, _middle(picture, result), 0)
+    black, white = np.quantile(before[valid], _BLACK_AND_WHITE) if valid.any() else (0, 1)
+    contrast = white - black or 1
     residual = before - after
-    reach = 3 * float(residual.std()) or 1.0
-    panels = [(before - low) / (high - low or 1), (after - low) / (high - low or 1), 0.5 + residual / (2 * reach)]
-    strip = np.concatenate([np.pad(panel * valid, ((_CAPTION, 0), (2, 2), (0, 0))) for panel in panels], axis=1)
+    reach = _RESIDUAL_DEVIATIONS * float(residual.std()) or 1.0
+    panels = {
+        "input": (before - black) / contrast,
+        "output": (after - black) / contrast,
+        f"residual, -{reach:.3g} to {reach:.3g}": 0.5 + residual / (2 * reach),
+    }
+
+    padding = ((_CAPTION_HEIGHT, 0), (_MARGIN, _MARGIN), (0, 0))
+    strip = np.concatenate([np.pad(panel * valid, padding) for panel in panels.values()], axis=1)
     image = Image.fromarray((strip.clip(0, 1) * np.full(3, 255)).round().astype(np.uint8))
-    for index, caption in enumerate(("input", "output", f"residual, -{reach:.3g} to {reach:.3g}")):
-        ImageDraw.Draw(image).text((4 + index * image.width // 3, 3), caption, fill="white")
+    for index, caption in enumerate(panels):
+        left = index * image.width // len(panels)
+        ImageDraw.Draw(image).text((left + 4, 3), caption, fill="white")
     with atomic(target, overwrite) as draft:
         image.save(draft, "PNG")
+
+
+def _shown_part(letter: str, length: int) -> slice:
+    if letter == "C":
+        return slice(None)
+    if letter in "YX":
+        return slice(max(0, (length - _LARGEST_SIDE) // 2), (length + _LARGEST_SIDE) // 2)
+    return slice(length // 2, length // 2 + 1)
+
+
+def _middle(picture: Picture, data: Stored) -> HostArray:
+    """The middle slice, upright, as (row, column, 1 or 3 channels) with NaN in its holes."""
+    window = tuple(map(_shown_part, picture.axes, data.shape))
+    values = data[window].astype(float)
+    valid = valid_pixels(picture, picture.data[window], window)
+    if valid is not None:
+        values = np.where(valid, values, np.nan)
+    upright = exported(replace(picture, data=values, bits=None, exif=None), "*ZYXC")
+    sizes = dict(zip(upright.axes, upright.data.shape, strict=True))
+    planes = upright.data.reshape([sizes.get(letter, 1) for letter in "YXC"])
+    planes = np.delete(planes, picture.alpha, axis=2)
+    shown_channels = 3 if planes.shape[2] >= 3 else 1
+    if picture.colour == "cmyk":  # more ink is darker
+        planes = -planes
+    return planes[..., :shown_channels]

@@ -8,18 +8,21 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from .formats import format_by_content
+
 PARTIAL_SUFFIX = ".gpudiffuse-partial"
 
 
-def _workshop(target: Path) -> Path:
-    """The same for every run, so a rerun clears what a killed one left."""
-    return target.with_name(f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}{PARTIAL_SUFFIX}")
+def _draft_folder(target: Path) -> Path:
+    """Where a target is drafted. It is the same for every run, so a rerun clears what a killed one left."""
+    digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]
+    return target.with_name(f".{digest}{PARTIAL_SUFFIX}")
 
 
 @contextlib.contextmanager
 def _claimed(target: Path) -> Iterator[Path]:
     """An empty folder beside the target, which no other process is using."""
-    folder = _workshop(target)
+    folder = _draft_folder(target)
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
@@ -35,17 +38,22 @@ def _claimed(target: Path) -> Iterator[Path]:
                 pass  # this file system has no locks
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         for stale in folder.iterdir():
-            shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+            if stale.is_dir():
+                shutil.rmtree(stale)
+            else:
+                stale.unlink()
         yield folder
 
 
 def clear_leftovers(target: Path) -> None:
-    if _workshop(target).exists():
+    """Remove the draft that a killed run left beside a target, unless another job is using it."""
+    if _draft_folder(target).exists():
         with contextlib.suppress(OSError), _claimed(target):
             pass
 
 
 def check_free(target: Path, overwrite: bool) -> None:
+    """Refuse a target that exists, unless it may be overwritten."""
     if not overwrite and os.path.lexists(target):
         raise FileExistsError(f"{target} exists; ask to overwrite it, or choose another name")
 
@@ -54,16 +62,20 @@ def check_free(target: Path, overwrite: bool) -> None:
 def atomic(target: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a path to write a file or folder to. It becomes `target` if the block ends well."""
     check_free(target, overwrite)
-    if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+    if target.is_dir() and format_by_content(target) is None:
         raise IsADirectoryError(f"{target} is a folder; name a file to write")
     with _claimed(target) as folder:
         draft = folder / target.name
         yield draft
-        for path in draft.rglob("*") if draft.is_dir() else [draft]:
-            if path.is_file():
-                with path.open("rb+") as file:
-                    os.fsync(file.fileno())
+        _flush_to_disk(draft)
         check_free(target, overwrite)
         if os.path.lexists(target) and (target.is_dir() or draft.is_dir()):  # only files replace in one step
             target.rename(folder / f"old{PARTIAL_SUFFIX}")
         draft.replace(target)
+
+
+def _flush_to_disk(draft: Path) -> None:
+    for path in [draft, *draft.rglob("*")]:
+        if path.is_file():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())

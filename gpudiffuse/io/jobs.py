@@ -1,30 +1,32 @@
 """Denoising one file into another, in three stages that a batch can overlap: read, compute, write."""
 
+import contextlib
 import math
-import os
-import re
-import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from ..api import Explanation
-from ..backend.layout import Layout
-from ..backend.namespace import Array
+from ..backend.arrays import HostArray, Window
+from ..backend.layout import Layout, checked_spacing
+from ..pipeline.explanation import Explanation, explanation_of
 from ..pipeline.request import Request
+from ..scale.budget import parse_memory
 from ..scale.streaming import denoise_streaming
 from . import files
-from .atomic import atomic, check_free
-from .disk import DiskArray
-from .picture import FileError, Limits, Picture
+from .atomic import check_free
+from .disk import DiskArray, Stored
+from .format import Format, Limits
+from .formats import format_by_name
+from .picture import FileError, Picture, axis_arguments, valid_pixels
 
-_LOADED_SHARE = 1 / 16  # of the memory, for an image held whole; a batch has five such in flight
+# Shares of the memory budget: for an image held whole, of which a batch has five in flight, and for the work.
+_LOADED_SHARE = 1 / 16
 _WORK_SHARE = 0.7
+_MOST_DESCRIBED_PICTURES = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Report:
     explanation : Explanation
         The noise found and the method used, for the file's first image.
     seconds : float
+        The time spent reading, computing and writing.
     lost : str
         Metadata that the output's format cannot hold; empty if there is none.
     """
@@ -48,154 +51,185 @@ class Report:
     lost: str = ""
 
 
-def parse_memory(memory: Any) -> float:
-    """Bytes, from a number or from text such as "512M". None is half of what this process may use."""
-    if memory is None:
-        return _usable_memory() / 2
-    if not isinstance(memory, str):
-        return _checks.number("memory", memory, above=0)
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([KMGT]?)I?B?", memory.strip().upper())
-    if not match or not float(match[1]):
-        raise ValueError(f"memory must be a size such as 512M or 2G, got {memory!r}")
-    return float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")
+@dataclass(frozen=True)
+class Overrides:
+    """What the user says about a file, in place of what the file says."""
+
+    axes: str | None = None
+    nodata: float | None = None
+    spacing: Any = None
+
+    def applied_to(self, picture: Picture) -> Picture:
+        if self.axes is not None:
+            picture = _with_axes(picture, self.axes)
+        if self.spacing is not None:
+            letters = [letter for letter in picture.axes if letter in "XYZ"]
+            distances = checked_spacing(self.spacing, len(letters))
+            picture = replace(picture, spacing=dict(zip(letters, distances, strict=True)))
+        if self.nodata is not None:
+            picture = replace(picture, nodata=self.nodata)
+        return picture
 
 
-def _usable_memory() -> float:
-    if sys.platform == "win32":
-        return 2.0**33
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and container.read_text().strip().isdecimal():
-        limits.append(int(container.read_text()))
-    return min(limit for limit in limits if limit > 0)
+def _with_axes(picture: Picture, axes: str) -> Picture:
+    axes = axes.upper().replace("S", "C")
+    if len(axes) != picture.data.ndim or not axes.isalpha() or any(axes.count(letter) > 1 for letter in "XYZC"):
+        raise ValueError(
+            f"axes must have a letter for each axis of shape {picture.data.shape}, such as {picture.axes}, got {axes!r}"
+        )
+    if axes.find("C") != picture.axes.find("C"):  # alpha was one of the old channels
+        picture = replace(picture, alpha=())
+    return replace(picture, axes=axes)
 
 
 @dataclass
 class Job:
+    """One file's way to its output. Call `read`, `compute` and `write`, in that order."""
+
     source: Path
     target: Path
-    format: str | None = None  # None keeps the source's
+    format: Format | None = None  # None keeps the source's
     overwrite: bool = False
     memory: float = math.inf
     max_pixels: int | None = None
     scheduler: Any = None  # a Dask client
-    reading: dict[str, Any] = field(default_factory=dict)  # overrides what the file says
+    overrides: Overrides = field(default_factory=Overrides)
     arguments: dict[str, Any] = field(default_factory=dict)  # for denoise
-    seconds: float = 0.0
+
+    pictures: list[Picture] = field(default_factory=list, init=False)
+    results: list[Stored] = field(default_factory=list, init=False)
+    seconds: float = field(default=0.0, init=False)
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - began
 
     def read(self) -> None:
-        began = time.perf_counter()
-        if self.target.exists() and self.source.exists() and self.target.samefile(self.source):
-            raise FileError(f"{self.target} is the input itself; choose another output")
-        check_free(self.target, self.overwrite)
-        folder = next(parent for parent in self.target.absolute().parents if parent.is_dir())
-        self.limits = Limits(self.max_pixels, self.memory * _LOADED_SHARE, folder)
-        self.source_format, self.opened = files.open_file(self.source, self.limits)
-        self.format = self.format or self.source_format
-        if self.format != self.source_format and len(self.opened.pictures) > 1:
-            raise FileError(
-                f"{self.source} holds {len(self.opened.pictures)} images, so only its own format can take them"
-            )
-        self.pictures = [_overridden(picture, **self.reading) for picture in self.opened.pictures]
-        self.seconds += time.perf_counter() - began
+        """Open the source. A large image stays on disk."""
+        with self._timed():
+            if self.target.exists() and self.source.exists() and self.target.samefile(self.source):
+                raise FileError(f"{self.target} is the input itself; choose another output")
+            check_free(self.target, self.overwrite)
+            self._scratch = next(parent for parent in self.target.absolute().parents if parent.is_dir())
+            limits = Limits(self.max_pixels, most_loaded=self.memory * _LOADED_SHARE, scratch=self._scratch)
+            source_format, self._opened = files.open_file(self.source, limits)
+            self._other_format = None if self.format == source_format else self.format
+            count = len(self._opened.pictures)
+            if self._other_format and count > 1:
+                raise FileError(f"{self.source} holds {count} images, so only its own format can take them")
+            self.pictures = [self.overrides.applied_to(picture) for picture in self._opened.pictures]
 
     def compute(self, progress: Callable[[float], None] = lambda share: None) -> None:
-        began, count = time.perf_counter(), len(self.pictures)
-        done = [self._denoised(picture, lambda share: progress(share / count)) for picture in self.pictures]
-        self.results, self.explanation = [result for result, _ in done], done[0][1]
-        self.seconds += time.perf_counter() - began
+        """Denoise every picture. `progress` is told each finished share of the file."""
+        with self._timed():
+            count = len(self.pictures)
+            done = [self._denoised(picture, lambda share: progress(share / count)) for picture in self.pictures]
+            self.results = [result for result, _ in done]
+            _, self._explanation = done[0]
 
     def write(self) -> Report:
-        began, same_format = time.perf_counter(), self.format == self.source_format
-        with atomic(self.target, self.overwrite) as draft:
-            if same_format:
-                with files.blaming(self.target, "write"):
-                    self.opened.rewrite(draft, self.results)
+        """Write the target, whole or not at all."""
+        lost = ""
+        with self._timed(), files.writing(self.target, self.overwrite) as draft:
+            if self._other_format is None:
+                self._opened.rewrite(draft, self.results)
             else:
-                files.write_new(self.target, draft, str(self.format), replace(self.pictures[0], data=self.results[0]))
-        seconds = self.seconds + time.perf_counter() - began
-        understood = "; ".join(map(_understood, self.pictures[:3])) + "; ..." * (len(self.pictures) > 3)
-        return Report(understood, self.explanation, seconds, "" if same_format else self.opened.special)
+                self._other_format.load_handler().write_new(draft, replace(self.pictures[0], data=self.results[0]))
+                lost = self._opened.special
+        described = [_described(picture) for picture in self.pictures[:_MOST_DESCRIBED_PICTURES]]
+        if len(self.pictures) > _MOST_DESCRIBED_PICTURES:
+            described.append("...")
+        return Report("; ".join(described), self._explanation, self.seconds, lost)
 
-    def _denoised(self, picture: Picture, progress: Callable[[float], None]) -> tuple[Array, Explanation]:
-        data, view = picture.data, _Intensities(picture)
-        arguments = picture._layout | self.arguments
-        if arguments.get("sigma") is not None:
+    def _denoised(self, picture: Picture, progress: Callable[[float], None]) -> tuple[Stored, Explanation]:
+        data = picture.data
+        arguments = axis_arguments(picture) | self.arguments
+        if arguments.get("sigma") is not None:  # it is given in physical units
             arguments["sigma"] = np.divide(arguments["sigma"], abs(picture.scaling[0]))
         if picture.bits == 1:  # smoothing and rounding would only wipe out halftones
             arguments["strength"] = 0
-        on_disk = not isinstance(data, np.ndarray)
-        view.result = DiskArray.scratch(self.limits.scratch, data.shape, data.dtype) if on_disk else np.empty_like(data)
-        layout = Layout.of(tuple(view.shape), arguments.pop("channel_axis"), arguments.pop("batch_axis"))
+        result: HostArray | DiskArray
+        if isinstance(data, np.ndarray):
+            result = np.empty_like(data)
+        else:
+            result = DiskArray.scratch(self._scratch, data.shape, data.dtype)
+        view = _Intensities(picture, result)
+        layout = Layout.of(view.shape, arguments.pop("channel_axis"), arguments.pop("batch_axis"))
         request = Request.checked(layout, np.dtype(data.dtype), **arguments)
-        plan = denoise_streaming(request, view.read, view.write, self.memory * _WORK_SHARE, progress, self.scheduler)
-        return view.result, Explanation._of(plan)
+        memory = self.memory * _WORK_SHARE
+        plan = denoise_streaming(
+            request, view.read, view.write, memory=memory, progress=progress, client=self.scheduler
+        )
+        return result, explanation_of(plan)
 
 
 class _Intensities:
-    """A picture without its alpha, for reading; writing puts the alpha back."""
+    """A picture without its alpha, for reading. Writing to its result puts the alpha back."""
 
-    def __init__(self, picture: Picture) -> None:
-        self.picture, self.shape = picture, list(picture.data.shape)
-        self.result: Array = None
-        self.channels: tuple[Any, ...] = (...,)
+    def __init__(self, picture: Picture, result: HostArray | DiskArray) -> None:
+        self._picture = picture
+        self._result = result
+        self._without_alpha: tuple[Any, ...] = (...,)
+        shape = list(picture.data.shape)
         if picture.alpha:
             axis = picture.axes.index("C")
-            kept = [c for c in range(self.shape[axis]) if c not in picture.alpha]
-            self.shape[axis], self.channels = len(kept), (slice(None),) * axis + (kept,)
+            kept = [channel for channel in range(shape[axis]) if channel not in picture.alpha]
+            self._without_alpha = (slice(None),) * axis + (kept,)
+            shape[axis] = len(kept)
+        self.shape = tuple(shape)
 
-    def _with_alpha(self, window: tuple[slice, ...]) -> tuple[slice, ...]:
-        return tuple(
-            slice(None) if letter == "C" else part for letter, part in zip(self.picture.axes, window, strict=True)
-        )
+    def _with_all_channels(self, window: Window) -> Window:
+        axis = self._picture.axes.find("C")
+        if axis < 0:
+            return window
+        return (*window[:axis], slice(None), *window[axis + 1 :])
 
-    def read(self, window: tuple[slice, ...]) -> tuple[Array, Array]:
-        window = self._with_alpha(window)
-        values = self.picture.data[window]
-        valid = self.picture._valid(values, window)
-        return values[self.channels], None if valid is None else valid[self.channels]
+    def read(self, window: Window) -> tuple[HostArray, HostArray | None]:
+        window = self._with_all_channels(window)
+        values = self._picture.data[window]
+        valid = valid_pixels(self._picture, values, window)
+        if valid is not None:
+            valid = valid[self._without_alpha]
+        return values[self._without_alpha], valid
 
-    def write(self, window: tuple[slice, ...], clean: Array) -> None:
-        picture, window = self.picture, self._with_alpha(window)
-        if picture.alpha or picture.nodata is not None:
-            before = picture.data[window]
-            after = before.copy()
-            after[self.channels] = clean
-            if picture.nodata is not None:  # a pixel that landed on the nodata value would become a hole
-                landed = ~picture._valid(after, window) & (after != before)
-                old, new = before[landed], after[landed]
-                after[landed] = (
-                    np.nextafter(new, old) if after.dtype.kind == "f" else np.where(old > new, new + 1, new - 1)
-                )
-            clean = after
-        self.result[window] = clean
-
-
-def _overridden(picture: Picture, axes: str | None = None, nodata: float | None = None, spacing: Any = None) -> Picture:
-    if axes is not None:
-        axes = axes.upper().replace("S", "C")
-        if len(axes) != picture.data.ndim or not axes.isalpha() or any(axes.count(letter) > 1 for letter in "XYZC"):
-            raise ValueError(
-                f"axes must have a letter for each axis of shape {picture.data.shape}, "
-                f"such as {picture.axes}, got {axes!r}"
-            )
-        picture = replace(picture, axes=axes, alpha=picture.alpha if axes.find("C") == picture.axes.find("C") else ())
-    if spacing is not None:
-        letters = [letter for letter in picture.axes if letter in "XYZ"]
-        distances = Layout.of((1,) * len(letters), None).spacing(spacing)
-        picture = replace(picture, spacing=dict(zip(letters, distances, strict=False)))
-    return picture if nodata is None else replace(picture, nodata=nodata)
+    def write(self, window: Window, clean: HostArray) -> None:
+        picture = self._picture
+        window = self._with_all_channels(window)
+        if not picture.alpha and picture.nodata is None:
+            self._result[window] = clean
+            return
+        before = picture.data[window]
+        after = before.copy()
+        after[self._without_alpha] = clean
+        valid = valid_pixels(picture, after, window)
+        if picture.nodata is not None and valid is not None:
+            # A pixel that landed on the nodata value would become a hole.
+            landed = ~valid & (after != before)
+            after[landed] = _one_step_towards(after[landed], before[landed])
+        self._result[window] = after
 
 
-def _understood(picture: Picture) -> str:
+def _one_step_towards(values: HostArray, goals: HostArray) -> HostArray:
+    if values.dtype.kind == "f":
+        return np.nextafter(values, goals)
+    return np.where(goals > values, values + 1, values - 1)
+
+
+def _described(picture: Picture) -> str:
+    """What a picture was taken to be, for the user to check."""
     facts = [f"{'x'.join(map(str, picture.data.shape))} {picture.data.dtype.name}", f"axes {picture.axes}"]
-    if spacing := picture._layout["spacing"]:
-        facts.append(f"spacing {'/'.join(f'{h:.4g}' for h in spacing)} {picture.unit}".strip())
+    if spacing := axis_arguments(picture)["spacing"]:
+        distances = "/".join(f"{distance:.4g}" for distance in spacing)
+        facts.append(f"spacing {distances} {picture.unit}".strip())
     if picture.nodata is not None:
         facts.append(f"nodata {picture.nodata}")
-    return ", ".join(facts + ["alpha kept"] * bool(picture.alpha) + ["bilevel, so left as it is"] * (picture.bits == 1))
+    if picture.alpha:
+        facts.append("alpha kept")
+    if picture.bits == 1:
+        facts.append("bilevel, so left as it is")
+    return ", ".join(facts)
 
 
 def denoise_file(
@@ -217,6 +251,7 @@ def denoise_file(
     source, target : path
         The target's suffix names its format; without a known one it gets the source's.
     method : str
+        One of `methods`, or "auto".
     axes, nodata : optional
         Override what the file says; see `Picture`.
     memory : int or str, optional
@@ -224,19 +259,24 @@ def denoise_file(
     max_pixels : int, optional
         Refuse a larger image.
     overwrite : bool
+        Replace the target if it exists.
     **arguments
         For `denoise`: `sigma`, `strength`, `noise`, `spacing`, `device`, `engine` and method options.
+
+    Returns
+    -------
+    Report
     """
     if refused := arguments.keys() & {"channel_axis", "batch_axis", "mask", "dtype"}:
         raise TypeError(f"denoise_file takes no {refused.pop()}; use axes and nodata, or read, denoise and write")
     job = Job(
         Path(source),
         Path(target),
-        files.suffix_of(Path(target))[0],
-        overwrite,
-        parse_memory(memory),
-        max_pixels,
-        reading={"axes": axes, "nodata": nodata, "spacing": arguments.pop("spacing", None)},
+        format=format_by_name(Path(target)),
+        overwrite=overwrite,
+        memory=parse_memory(memory),
+        max_pixels=max_pixels,
+        overrides=Overrides(axes=axes, nodata=nodata, spacing=arguments.pop("spacing", None)),
         arguments={"method": method, **arguments},
     )
     job.read()

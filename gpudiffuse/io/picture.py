@@ -1,17 +1,14 @@
 """An image from a file, with what the file says about it."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend.namespace import Array
-
-MAX_PIXELS = 2**36  # in a file that can be streamed
-MAX_LOADED_PIXELS = 2**30  # in one that must be decoded whole
-DEFLATE_RATIO = 1032  # the most that a deflate stream can expand
+from ..backend.arrays import HostArray, UserArray
+from ..backend.layout import MOST_GUESSED_CHANNELS
+from .disk import Stored
 
 
 class FileError(ValueError):
@@ -38,6 +35,7 @@ class Picture:
     alpha : tuple of int
         The channels that are passed through rather than denoised.
     colour : {"grey", "rgb", "cmyk", "other"}
+        What the channels mean.
     bits : int or None
         How many bits each value uses, if fewer than its dtype has.
     scaling : tuple
@@ -45,11 +43,12 @@ class Picture:
     orientation : int
         The EXIF orientation, 1 to 8. It has not been applied to `data`.
     icc, exif : bytes or None
+        The colour profile and the EXIF block, as stored.
     dpi : tuple or None
-        Along X and Y.
+        The print resolution along X and Y.
     """
 
-    data: Array
+    data: UserArray
     axes: str
     spacing: dict[str, float] = field(default_factory=dict)
     unit: str = ""
@@ -62,15 +61,9 @@ class Picture:
     icc: bytes | None = field(default=None, repr=False)
     exif: bytes | None = field(default=None, repr=False)
     dpi: tuple[float, float] | None = None
-    _mask: Array = field(default=None, repr=False)  # stored apart from the data; True is valid
-    _source: Any = field(default=None, repr=False)  # (path, index, size and time) of the file it came from
-
-    @classmethod
-    def _bare(cls, data: Array) -> "Picture":
-        """For an array with nothing said about it, by the rule of `channel_axis="auto"`."""
-        channels = "C" if data.ndim >= 3 and data.shape[-1] <= 4 else ""
-        axes = ("Q" * data.ndim + "ZYX" + channels)[-data.ndim :] if data.ndim else ""
-        return cls(data, axes, colour="rgb" if channels and data.shape[-1] >= 3 else "grey")
+    # The functions below give access to these two.
+    _mask: Stored | None = field(default=None, repr=False)
+    _source: tuple[Any, ...] | None = field(default=None, repr=False)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -78,117 +71,83 @@ class Picture:
 
         Alpha is masked out, so it comes back unchanged.
         """
-        mask = self._valid(self.data, ...)
+        mask = valid_pixels(self, self.data, ...)
         if self.alpha:
             mask = np.ones(self.data.shape, bool) if mask is None else mask.copy()
             np.moveaxis(mask, self.axes.index("C"), 0)[list(self.alpha)] = False
-        return self._layout | {"mask": mask}
-
-    @property
-    def _layout(self) -> dict[str, Any]:
-        spatial = [letter for letter in self.axes if letter in "XYZ"]
-        known = all(0 < self.spacing.get(letter, 0) < np.inf for letter in spatial)
-        return {
-            "channel_axis": self.axes.index("C") if "C" in self.axes else None,
-            "batch_axis": tuple(axis for axis, letter in enumerate(self.axes) if letter not in "XYZC"),
-            "spacing": tuple(self.spacing[letter] for letter in spatial) if known else None,
-        }
-
-    def _valid(self, values: Array, window: Any) -> Array:
-        """The mask of a window that holds all channels; None if the file marks no holes."""
-        valid = None
-        if isinstance(self.nodata, tuple):
-            valid = np.broadcast_to((values != self.nodata).any(axis=-1, keepdims=True), values.shape)
-        elif self.nodata is not None:
-            with np.errstate(over="ignore"):
-                valid = values != (values.dtype.type(self.nodata) if values.dtype.kind == "f" else self.nodata)
-        if self._mask is None:
-            return valid
-        return self._mask[window] if valid is None else valid & self._mask[window]
-
-    def _exported(self, order: str) -> "Picture":
-        """For another format: upright, in physical values, with its space and channel axes in `order`."""
-        picture, data = self, self.data
-        if self.scaling != (1.0, 0.0):
-            data = (data[...] * self.scaling[0] + self.scaling[1]).astype(
-                np.float32 if data.dtype.itemsize < 4 else float
-            )
-        if self.bits and self.bits < 8:  # other formats would show these as black
-            nodata = self.nodata if self.nodata is None else self.nodata * (255 // (2**self.bits - 1))
-            data, picture = data[...] * np.uint8(255 // (2**self.bits - 1)), replace(self, bits=None, nodata=nodata)
-        if 2 <= self.orientation <= 8:
-            y, x = self.axes.index("Y"), self.axes.index("X")
-            if self.orientation >= 5:
-                data, picture = np.swapaxes(data[...], y, x), replace(picture, dpi=self.dpi and self.dpi[::-1])
-            data = np.flip(
-                data[...], (y,) * (self.orientation in (3, 4, 7, 8)) + (x,) * (self.orientation in (2, 3, 6, 7))
-            )
-            picture = replace(picture, exif=self.exif and _upright(self.exif))
-        ranks = [order.find(letter if letter in order else "*") for letter in self.axes]
-        moves = np.argsort(ranks, kind="stable")
-        if (moves != np.arange(len(moves))).any():
-            data = np.transpose(data[...], moves)
-        return replace(picture, data=data, axes="".join(self.axes[i] for i in moves), orientation=1, scaling=(1.0, 0.0))
-
-    def _flat(self, name: str, dtypes: Sequence[str], channels: Sequence[int]) -> Array:
-        """The data as (row, column, channel), for a format that holds one plain 2-D image."""
-        sizes = [(letter, n) for letter, n in zip(self.axes, self.data.shape, strict=True) if n > 1 or letter in "YX"]
-        count = dict(sizes).get("C", 1)
-        if self.data.dtype.name not in dtypes:
-            raise FileError(f"{name} holds {' or '.join(dtypes)}, not {self.data.dtype.name}; write TIFF instead")
-        if "".join(letter for letter, _ in sizes) not in ("YX", "YXC") or count not in channels:
-            raise FileError(f"{name} cannot hold shape {self.data.shape} with axes {self.axes}; write TIFF instead")
-        return np.ascontiguousarray(self.data[...], self.data.dtype.name).reshape(sizes[0][1], sizes[1][1], count)
+        return axis_arguments(self) | {"mask": mask}
 
 
-def exif_orientation(exif: bytes | None) -> int:
-    if not exif:
-        return 1
-    from PIL import Image
+class Origin(NamedTuple):
+    """The file that a picture was read from."""
 
-    tags = Image.Exif()
-    try:
-        tags.load(exif)
-        return int(tags.get(274, 1))
-    except (SyntaxError, ValueError, TypeError):  # the pixels are sound, and the block is kept as it is
-        return 1
+    path: Path
+    series: int
+    fingerprint: tuple[int, int]  # its size and time, which show whether it has changed since
 
 
-def _upright(exif: bytes) -> bytes:
-    from PIL import Image
-
-    tags = Image.Exif()
-    tags.load(exif)
-    tags.pop(274, None)
-    return tags.tobytes().removeprefix(b"Exif\0\0")
-
-
-@dataclass(frozen=True)
-class Limits:
-    max_pixels: int | None = None
-    most_loaded: float = np.inf  # bytes; a larger image stays on disk if its format allows
-    scratch: Path | None = None  # where to unpack one that does
-
-    def check(self, shape: Sequence[int], pixels: int, streams: bool) -> None:
-        limit = self.max_pixels or (MAX_PIXELS if streams and self.most_loaded < np.inf else MAX_LOADED_PIXELS)
-        if pixels > limit:
-            raise FileError(
-                f"its header claims shape {tuple(shape)}, over the limit of {limit} pixels; raise max-pixels for it"
-            )
+def origin_of(picture: Picture) -> Origin | None:
+    """Where a picture was read from; None if it was made from an array."""
+    source = picture._source
+    if source is None:
+        return None
+    return Origin(*source)
 
 
-def check_fits(shape: Sequence[int], needed: float, present: int) -> None:
-    """`needed` is the fewest bytes that could encode an image of this shape."""
-    if needed > present:
-        raise FileError(
-            f"it is truncated or corrupt: its header claims shape {tuple(shape)}, which {present} bytes cannot hold"
-        )
+def with_origin(picture: Picture, origin: Origin) -> Picture:
+    """The picture, marked as read from a file."""
+    return replace(picture, _source=origin)
 
 
-@dataclass(frozen=True)
-class Opened:
-    """A file's images, and a way to write that file again with other pixels."""
+def stored_mask(picture: Picture) -> Stored | None:
+    """The mask that its file stores apart from the data, True where valid; None if there is none."""
+    return picture._mask
 
-    pictures: list[Picture]
-    rewrite: Callable[[Path, list[Array]], None]
-    special: str = ""  # metadata that only this format can keep
+
+def with_stored_mask(picture: Picture, mask: Stored | None) -> Picture:
+    """The picture with a mask that its file stores apart from the data."""
+    return replace(picture, _mask=mask)
+
+
+def bare_picture(data: Stored) -> Picture:
+    """The picture of an array with nothing said about it, by the rule of ``channel_axis="auto"``."""
+    has_channels = data.ndim >= 3 and data.shape[-1] <= MOST_GUESSED_CHANNELS
+    last_axes = "ZYXC" if has_channels else "ZYX"
+    padded = "Q" * data.ndim + last_axes
+    axes = padded[len(padded) - data.ndim :]
+    if has_channels and data.shape[-1] >= 3:
+        return Picture(data, axes, colour="rgb")
+    return Picture(data, axes)
+
+
+def axis_arguments(picture: Picture) -> dict[str, Any]:
+    """The `channel_axis`, `batch_axis` and `spacing` that describe a picture's data to `denoise`."""
+    axes = picture.axes
+    spacing = tuple(picture.spacing.get(letter, 0) for letter in axes if letter in "XYZ")
+    return {
+        "channel_axis": axes.index("C") if "C" in axes else None,
+        "batch_axis": tuple(axis for axis, letter in enumerate(axes) if letter not in "XYZC"),
+        "spacing": spacing if all(0 < distance < np.inf for distance in spacing) else None,
+    }
+
+
+def valid_pixels(picture: Picture, values: HostArray, window: Any) -> HostArray | None:
+    """The mask for the values in a window that holds all channels; None if the file marks no holes."""
+    valid = _differ_from_nodata(values, picture.nodata)
+    mask = stored_mask(picture)
+    if mask is None:
+        return valid
+    if valid is None:
+        return mask[window]
+    return valid & mask[window]
+
+
+def _differ_from_nodata(values: HostArray, nodata: Any) -> HostArray | None:
+    if nodata is None:
+        return None
+    if isinstance(nodata, tuple):  # a colour
+        return np.broadcast_to((values != nodata).any(axis=-1, keepdims=True), values.shape)
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            nodata = values.dtype.type(nodata)  # rounded as the stored values were
+    return values != nodata

@@ -5,40 +5,55 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .. import _checks
-from ..backend.namespace import Array
-from .parts import Constraint
-from .state import CompiledState, State
+from ..backend.arrays import Array, Field, UserArray
+from ..backend.namespace import add_up
+from .operators import SMALLEST_EPS
+from .parts import Constraint, Traits, launch_coefficient, traits_of
+from .state import CompiledState, State, largest_value
+
+# A peak within rounding of the floor is no structure. kernels/constraints.h has the same numbers.
+_ROUNDING_FACTOR = 1.001
+_TINY = 1e-30
 
 
 @dataclass(frozen=True)
 class Constant(Constraint):
-    """R = value, a number or an array of the image's spatial shape. Larger stays closer to the input."""
+    """The constraint R = value, the same on every step.
 
-    value: Array
+    Parameters
+    ----------
+    value : float or array of the image's spatial shape
+        Larger stays closer to the input.
+    """
+
+    value: UserArray
 
     def __post_init__(self) -> None:
         _checks.number_or_array_field(self, "value", at_least=0)
 
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: State) -> Field:
         return state.plane("value", self.value, at_least=0)
 
-    def _launch(self, state: CompiledState) -> Array:
+    def _launch(self, state: CompiledState) -> Field:
         return self(state)
 
     def _bound(self, state: State) -> float:
         return state.peak("value", self.value)
 
+    def _largest(self) -> float:
+        return largest_value(self.value)
+
 
 @dataclass(frozen=True)
 class _Growing(Constraint):
-    """R starts at `low`, and grows towards `high` where the residual shows structure."""
+    """R starts at `low`, and grows towards `high` where an indicator shows structure in the residual."""
 
     low: float
     high: float
     smoothing: int = 1
 
-    _global = True
-    _centred: ClassVar[bool] = True  # only what exceeds the indicator's root mean square counts
+    # Whether only what exceeds the indicator's root mean square counts as structure.
+    _centred: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _checks.number_field(self, "low", at_least=0)
@@ -52,60 +67,77 @@ class _Growing(Constraint):
     def _indicator(self, state: State) -> Array:
         return state.start - state.u
 
-    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Array]:
+    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Field]:
         """Two fields whose difference is the indicator."""
         return state.start, state.u
 
-    def __call__(self, state: State) -> Array:
-        xp, level = state.xp, state.memory.get("level", self.low)
-        if share := self._share(state.step):
-            size = state.domain.magnitude(self._indicator(state))
-            local = state.domain.smooth(size, self.smoothing)
-            mean_square, peak = state.mean_and_peak(size**2, local)
-            floor = xp.sqrt(mean_square) if self._centred else xp.zeros_like(peak)
-            # A peak within rounding of the floor is no structure.
-            slope = xp.where(peak > floor * 1.001 + 1e-30, 1 / (peak - floor), xp.zeros_like(peak))
-            level = level + share * (self.high - self.low) * xp.clip((local - floor) * slope, 0.0, 1.0)
-            state.memory["level"] = level
+    def __call__(self, state: State) -> Field:
+        xp = state.xp
+        level = state.memory.get("level", self.low)
+        share = self._share(state.step)
+        if not share:
+            return level
+        size = state.domain.magnitude(self._indicator(state))
+        local = state.domain.smooth(size, self.smoothing)
+        mean_square, peak = state.mean_and_peak(size**2, local)
+        floor = xp.sqrt(mean_square) if self._centred else xp.zeros_like(peak)
+        has_structure = peak > floor * _ROUNDING_FACTOR + _TINY
+        slope = xp.where(has_structure, 1 / (peak - floor), xp.zeros_like(peak))
+        level = level + share * (self.high - self.low) * xp.clip((local - floor) * slope, 0.0, 1.0)
+        state.memory["level"] = level
         return level
 
-    def _launch(self, state: CompiledState) -> Array:
+    def _launch(self, state: CompiledState) -> Field:
         level = state.memory.get("level", self.low)
-        if share := self._share(state.step):
-            # M's buffer is free until the modulator runs.
-            local, totals, out = state.buffer("modulator"), state.totals("indicator"), state.buffer("level")
-            state.launch_blurred(
-                "LocalMean", *self._launch_indicator(state), self.smoothing, totals, times=1.0, out=local
-            )
-            state.launch(
-                "Grow",
-                indicator=local,
-                statistic=state.statistics.settle(totals),
-                before=level,
-                out=out,
-                amount=share * (self.high - self.low),
-                centred=self._centred,
-            )
-            level = state.memory["level"] = out
-        return level
+        share = self._share(state.step)
+        if not share:
+            return level
+        local = state.buffer("modulator")  # M's buffer is free until the modulator runs
+        totals = state.totals("indicator")
+        out = state.buffer("level")
+        state.launch_blurred("LocalMean", *self._launch_indicator(state), self.smoothing, totals, times=1.0, out=local)
+        state.launch(
+            "Grow",
+            indicator=local,
+            statistic=state.statistics.of_whole_image(totals),
+            before=level,
+            out=out,
+            amount=share * (self.high - self.low),
+            centred=self._centred,
+        )
+        state.memory["level"] = out
+        return out
+
+    def _traits(self) -> Traits:
+        return Traits(reach=self.smoothing, uses_statistics=True)
 
     def _bound(self, state: State) -> float:
+        return self.high
+
+    def _largest(self) -> float:
         return self.high
 
 
 @dataclass(frozen=True)
 class ResidualAdaptive(_Growing):
-    """R grows where the smoothed |u0 - u| exceeds its root mean square. Kim (B.1)-(B.4).
+    """A constraint R that grows where the smoothed residual |u0 - u| exceeds its root mean square.
+
+    Each step adds half as much as the one before, so R stays below `high`.
 
     Parameters
     ----------
     low, high : float
-        R0 and R1. A larger `low` keeps more noise, and a larger `high` more structure.
+        Where R starts, and its ceiling. A larger `low` keeps more noise, and a larger `high` more
+        structure.
     smoothing : int
-        Passes of a 3-wide mean.
+        The residual is smoothed by this many passes of a 3-wide mean.
     first_step : bool
-        Kim's variant that uses |S u0| on the first step, where the residual is still zero. The
-        halving of (B.4) then starts one step earlier, so R still stays below `high`.
+        Take Kim's variant that uses |S u0| on the first step, where the residual is still zero.
+        The halving then starts one step earlier.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", (B.1)-(B.4).
     """
 
     low: float = 0.4
@@ -116,21 +148,42 @@ class ResidualAdaptive(_Growing):
 
     def _share(self, step: int) -> float:
         updates = step if self.first_step else step - 1
-        return 0.5**updates if updates else 0.0
+        if not updates:
+            return 0.0
+        return 0.5**updates
 
     def _indicator(self, state: State) -> Array:
-        return state.su if state.step == 1 else super()._indicator(state)
+        if state.step == 1:
+            return state.su
+        return super()._indicator(state)
 
-    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Array]:
-        return (state.su, 0.0) if state.step == 1 else super()._launch_indicator(state)
+    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Field]:
+        if state.step == 1:
+            return state.su, 0.0
+        return super()._launch_indicator(state)
 
 
 @dataclass(frozen=True)
 class TFR(_Growing):
-    """The texture-free residual schedule: R grows on steps 2 to 5. Lim and Williams (29)-(32).
+    """The texture-free residual constraint: R grows where the residual |u0 - u| shows structure.
 
-    Their NSAD results need it to drive lambda, as in ``GradientWeighted(TFR())``, and their ITV results
-    to drive beta itself. The parameters are those of `ResidualAdaptive`.
+    Steps 2 to 5 add up to 0.4, 0.3, 0.2 and 0.1 of ``high - low``.
+
+    Parameters
+    ----------
+    low, high : float
+        Where R starts, and its ceiling. A larger `high` keeps more texture.
+    smoothing : int
+        The residual is smoothed by this many passes of a 3-wide mean.
+
+    Notes
+    -----
+    The paper's NSAD results need it to drive lambda, as in ``GradientWeighted(TFR())``, and its ITV
+    results to drive beta itself.
+
+    References
+    ----------
+    H. Lim and T. N. Williams, "A non-standard anisotropic diffusion for speckle noise removal", (29)-(32).
     """
 
     low: float = 0.5
@@ -144,9 +197,20 @@ class TFR(_Growing):
 
 @dataclass(frozen=True)
 class ODOP(_Growing):
-    """R grows with the smoothed Sobel gradient of u - u0, after steps 2, 4 and 6. Joo (4.5), (4.6).
+    """An operator-driven constraint: R grows with the smoothed Sobel gradient of u - u0.
 
-    The parameters are those of `ResidualAdaptive`.
+    After steps 2, 4 and 6 it adds up to 0.5, 0.3 and 0.2 of ``high - low``.
+
+    Parameters
+    ----------
+    low, high : float
+        Where R starts, and its ceiling. A larger `high` keeps more edges.
+    smoothing : int
+        The gradient is smoothed by this many passes of a 3-wide mean.
+
+    References
+    ----------
+    K. Joo, "Image restoration using partial differential equation", (4.5) and (4.6).
     """
 
     low: float = 0.3
@@ -163,30 +227,39 @@ class ODOP(_Growing):
 
         def sobel(axis: int) -> Array:
             slope = domain.derivative(state.u - state.start, axis)
-            others = (other for other in domain.axes if other != axis)
-            return sum(2 * slope + domain.beside(slope, a, -1) + domain.beside(slope, a, 1) for a in others)
+            return add_up(
+                2 * slope + domain.neighbour(slope, other, -1) + domain.neighbour(slope, other, 1)
+                for other in domain.axes
+                if other != axis
+            )
 
-        return 2 * state.xp.sqrt(sum(sobel(axis) ** 2 for axis in domain.axes))
+        return 2 * state.xp.sqrt(add_up(sobel(axis) ** 2 for axis in domain.axes))
 
-    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Array]:
+    def _launch_indicator(self, state: CompiledState) -> tuple[Array, Field]:
         out = state.buffer("sobel")
         state.launch("SobelResidual", u=state.u, start=state.start, out=out)
         return out, 0.0
 
-    def _reach(self) -> int:
-        return self.smoothing + 1
+    def _traits(self) -> Traits:
+        return Traits(reach=self.smoothing + 1, uses_statistics=True)
 
 
 @dataclass(frozen=True)
 class GradientWeighted(Constraint):
-    """R = lambda (|grad u|^2 + eps^2)^(q/2). Kim (2.7) and (2.8); Lim and Williams (15).
+    """The constraint R = lambda (|grad u|^2 + eps^2)^(q/2), which is strongest at edges.
 
     Parameters
     ----------
     base : Constraint
         Gives lambda, such as ``Constant(5.0)`` or ``TFR()``.
     q, eps : float
-        Usually the operator's.
+        Usually those of the operator `CCAD`.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", (2.7) and (2.8).
+
+    H. Lim and T. N. Williams, "A non-standard anisotropic diffusion for speckle noise removal", (15).
     """
 
     base: Constraint
@@ -197,67 +270,78 @@ class GradientWeighted(Constraint):
         if not isinstance(self.base, Constraint):
             raise TypeError(f"base must be a constraint such as Constant(5.0), got {self.base!r}")
         _checks.number_field(self, "q", at_least=0)
-        _checks.number_field(self, "eps", at_least=1e-15)
+        _checks.number_field(self, "eps", at_least=SMALLEST_EPS)
 
-    @property
-    def _global(self) -> bool:  # type: ignore[override]
-        return self.base._global
-
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: State) -> Field:
         return self.base(state) * (state.domain.pixel_gradient2(state.u) + self.eps**2) ** (self.q / 2)
 
-    def _launch(self, state: CompiledState) -> Array:
+    def _launch(self, state: CompiledState) -> Field:
         out = state.buffer("constraint")
-        state.launch("GradientWeight", u=state.u, times=self.base._launch(state), q=self.q, eps=self.eps, out=out)
+        base = launch_coefficient(self.base, state)
+        state.launch("GradientWeight", u=state.u, times=base, q=self.q, eps=self.eps, out=out)
         return out
 
-    def _obstacle(self) -> str | None:
-        return super()._obstacle() or self.base._obstacle()
-
-    def _reach(self) -> int:
-        return self.base._reach()
+    def _traits(self) -> Traits:
+        return traits_of(self.base)
 
 
 @dataclass(frozen=True)
 class NoiseMatched(Constraint):
-    """One R per image, such that the steady residual has the noise's variance. Kim (2.5).
+    """One constraint for each image, R = mean((u0 - u) S u) / sigma^2.
+
+    With it, the residual of the steady state has the noise's variance.
 
     Parameters
     ----------
     sigma : float
         The noise level. Larger is smoother.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", (2.5).
     """
 
     sigma: float
 
-    _global = True
-
     def __post_init__(self) -> None:
         _checks.number_field(self, "sigma", above=0)
 
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: State) -> Field:
         work = state.domain.over_channels((state.start - state.u) * state.su)
-        return state.xp.clip(state.mean_and_peak(work, work)[0] / self.sigma**2, 0.0, None)
+        mean, _ = state.mean_and_peak(work, work)
+        return state.xp.clip(mean / self.sigma**2, 0.0, None)
 
-    def _launch(self, state: CompiledState) -> Array:
-        totals, out = state.totals("work"), state.buffer("constraint")
+    def _launch(self, state: CompiledState) -> Field:
+        totals = state.totals("work")
+        out = state.buffer("constraint")
         state.launch("ResidualWork", totals, u=state.u, start=state.start, su=state.su)
-        state.launch("FillWithMean", statistic=state.statistics.settle(totals), scale=self.sigma**-2, out=out)
+        state.launch("FillWithMean", statistic=state.statistics.of_whole_image(totals), scale=self.sigma**-2, out=out)
         return out
+
+    def _traits(self) -> Traits:
+        return Traits(uses_statistics=True)
 
 
 @dataclass(frozen=True)
 class LocalResidual(Constraint):
-    """R = (local mean of |u0 - u|) / sigma^2, the right side of Kim (2.10).
+    """The constraint R = (local mean of |u0 - u|) / sigma^2.
 
     Parameters
     ----------
     sigma : float
         The noise level. Larger is smoother.
     smoothing : int
-        Passes of a 3-wide mean.
+        The local mean is this many passes of a 3-wide mean.
     curvature : bool
         Multiply by the local mean of |S u|, which gives the local lambda of (2.9).
+
+    See Also
+    --------
+    InverseCurvature : The modulator that goes with it.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", the right side of (2.10).
     """
 
     sigma: float
@@ -268,15 +352,21 @@ class LocalResidual(Constraint):
         _checks.number_field(self, "sigma", above=0)
         _checks.integer("smoothing", self.smoothing)
 
-    def __call__(self, state: State) -> Array:
-        def local(field: Array) -> Array:
+    def __call__(self, state: State) -> Field:
+        def local_mean(field: Array) -> Array:
             return state.domain.smooth(state.domain.magnitude(field), self.smoothing)
 
-        return local(state.start - state.u) / self.sigma**2 * (local(state.su) if self.curvature else 1.0)
+        constraint = local_mean(state.start - state.u) / self.sigma**2
+        if self.curvature:
+            constraint = constraint * local_mean(state.su)
+        return constraint
 
-    def _launch(self, state: CompiledState) -> Array:
+    def _launch(self, state: CompiledState) -> Field:
         out = state.buffer("constraint")
         state.launch_blurred("LocalMean", state.start, state.u, self.smoothing, times=self.sigma**-2, out=out)
         if self.curvature:
             state.launch_blurred("LocalMean", state.su, 0.0, self.smoothing, times=out, out=out)
         return out
+
+    def _traits(self) -> Traits:
+        return Traits(reach=self.smoothing)

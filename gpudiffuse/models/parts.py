@@ -1,13 +1,46 @@
-"""The three kinds of part, and the model that joins them."""
+"""The three kinds of part, and the model that joins them.
+
+Parts are public classes, so what the library needs of them has underscore names. Other modules do
+not touch those: they call the functions at the end of this one.
+"""
 
 import abc
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .. import _checks
-from ..backend.namespace import Array
+from ..backend.arrays import Array, Field
 from .state import CompiledState, State, Weights
+
+# For choosing a step before the run, this stands in for an M or an R that has no bound.
+_UNBOUNDED = 4.0
+# A narrower Gaussian has no weight beside its centre, and a zero width cannot be divided by.
+_NARROWEST_GAUSSIAN = 0.01
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a part declares about itself, so that no other code needs to know its class."""
+
+    # How many pixels away one step looks, beyond the operator's own stencil.
+    reach: int = 0
+    # Whether it uses a mean or a peak of the whole image.
+    uses_statistics: bool = False
+    # Why the compiled engine cannot run it; None if it can.
+    obstacle: str | None = None
+
+    # The rest concern operators only.
+    # Which of its `Weights` an implicit step must store.
+    stored_weights: tuple[str, ...] = ("lower", "upper")
+    # Whether the exact solution stays within the image's range, or within that range and zero.
+    keeps_range: bool = True
+    reaches_zero: bool = False
+    # Whether it is in divergence form. Operators that are not drift towards the median.
+    keeps_mean: bool = True
+    # The share of an explicit step's stability limit that the named methods use. At the limit
+    # itself, the finest pattern would flip its sign rather than fade.
+    step_margin: float = 0.5
 
 
 class Part:
@@ -16,25 +49,28 @@ class Part:
     Each has a definition on the array engine. One that also has a kernel defines `_launch`.
     """
 
-    _global: ClassVar[bool] = False  # whether it uses statistics of the whole image
-
-    def _obstacle(self) -> str | None:
-        """Why the compiled engine cannot run this part. A subclass may have changed the formula."""
-        if "_launch" in vars(type(self)):
-            return None
-        return f"{type(self).__name__} is written in Python only"
+    def _traits(self) -> Traits:
+        return Traits()
 
     def _bound(self, state: State) -> float | None:
-        """An upper bound known before the run, if there is one: on M, on R, or on S's diagonal."""
+        """A sure upper bound on M, on R or on S's diagonal in this run; None if none is known beforehand."""
         return None
 
-    def _reach(self) -> int:
-        """How many pixels away one step looks, beyond the operator's own stencil."""
-        return int(getattr(self, "smoothing", 0))
+    def _largest(self) -> float:
+        """About the largest M, R or diffusivity that it reaches on an image in units of its noise."""
+        return _UNBOUNDED
+
+    def _effective(self) -> float:
+        """Like `_largest`, but where there is something to smooth. It sets the width of a tile's halo."""
+        return math.inf
 
 
 class Operator(Part, abc.ABC):
     """The diffusion operator S. To write your own, define `weights`.
+
+    See Also
+    --------
+    Weights, State, Model
 
     Examples
     --------
@@ -47,48 +83,65 @@ class Operator(Part, abc.ABC):
            [8., 8.]])
     """
 
-    _stores: ClassVar[tuple[str, ...]] = ("lower", "upper")  # which weights an implicit step must keep
-
     @abc.abstractmethod
     def weights(self, state: State, axis: int) -> Weights:
         """The weights of each pixel's two neighbours along `axis`, which counts from -1."""
 
-    def _launch(self, state: CompiledState, totals: Array, io: dict[str, Any]) -> None:
+    def _launch(self, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:
+        """Run the kernel. `io` is the `Diffusion` struct of kernels/operators.h."""
         raise NotImplementedError
+
+    def _largest(self) -> float:
+        return 1.0
+
+    def _drift_stiffness(self, diffusivity: float, spacing: tuple[float, ...]) -> float:
+        """The reciprocal of the explicit step that a first-order term allows; 0 without such a term."""
+        return 0.0
 
 
 class Coefficient(Part, abc.ABC):
+    """A part whose value is one number for each pixel: a modulator or a constraint."""
+
     @abc.abstractmethod
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: State) -> Field:
         """A non-negative number, or an array that broadcasts to (batch, 1, *spatial)."""
 
-    def _launch(self, state: CompiledState) -> Array:
+    def _launch(self, state: CompiledState) -> Field:
+        """The same value, from kernels."""
         raise NotImplementedError
 
 
 class Modulator(Coefficient):
-    """The modulator M. To write your own, define `__call__(state)`; a plain function will do too."""
+    """The modulator M, which says how fast each pixel diffuses.
+
+    To write your own, define ``__call__(state)``. A plain function of the `State` will do too.
+    """
 
 
 class Constraint(Coefficient):
-    """The constraint R. To write your own, define `__call__(state)`; a plain function will do too."""
+    """The constraint R, which says how strongly each pixel is drawn back to the noisy image.
+
+    To write your own, define ``__call__(state)``. A plain function of the `State` will do too.
+    """
 
 
 @dataclass(frozen=True)
 class Model:
-    """The equation du/dt + M S(u) = R (u0 - u).
+    """The equation du/dt + M S(u) = R (u0 - u), for `solve`.
 
     Parameters
     ----------
     operator : Operator
+        S, the diffusion itself.
     modulator : Modulator or callable, optional
-        M = 1 without one.
+        M, which is 1 without one.
     constraint : Constraint or callable, optional
-        R = 0 without one.
+        R, which is 0 without one.
     presmoothing : float
         Start from u0 blurred by a 3-wide Gaussian of this standard deviation, as in Kumar et al. (2.4).
     chroma : float
-        Every channel but the first diffuses this many times as fast: for brightness, then colour differences.
+        Every channel but the first diffuses this many times as fast. It suits an image whose
+        channels are brightness and then colour differences.
     """
 
     operator: Operator
@@ -100,19 +153,68 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.operator, Operator):
             raise TypeError(f"operator must be an Operator such as CCAD(), got {self.operator!r}")
-        for name, other, example in (("modulator", Constraint, "END()"), ("constraint", Modulator, "Constant(0.6)")):
-            part = getattr(self, name)
-            if part is not None and (not callable(part) or isinstance(part, other | type)):
-                raise TypeError(f"{name} must be a {name} such as {example}, or None, got {part!r}")
+        _check_coefficient("modulator", self.modulator, wrong_kind=Constraint, example="END()")
+        _check_coefficient("constraint", self.constraint, wrong_kind=Modulator, example="Constant(0.6)")
         _checks.number_field(self, "presmoothing", at_least=0)
         _checks.number_field(self, "chroma", above=0)
 
-    @property
-    def _parts(self) -> list[Any]:
-        return [part for part in (self.operator, self.modulator, self.constraint) if part is not None]
+
+def _check_coefficient(name: str, part: object, wrong_kind: type, example: str) -> None:
+    if part is None:
+        return
+    if not callable(part) or isinstance(part, (wrong_kind, type)):
+        raise TypeError(f"{name} must be a {name} such as {example}, or None, got {part!r}")
+
+
+def parts_of(model: Model) -> list[Any]:
+    """The model's operator, and its modulator and constraint if it has them."""
+    return [part for part in (model.operator, model.modulator, model.constraint) if part is not None]
+
+
+def traits_of(part: object) -> Traits:
+    """What a part declares. A plain function declares nothing, and has no kernel."""
+    if not isinstance(part, Part):
+        return Traits(obstacle=f"{part!r} is a Python function")
+    traits = part._traits()
+    # A subclass may have changed the formula, so a kernel that it merely inherits is not used.
+    if "_launch" not in vars(type(part)):
+        return replace(traits, obstacle=f"{type(part).__name__} is written in Python only")
+    return traits
+
+
+def bound_of(part: object, state: State) -> float | None:
+    """A part's sure upper bound in this run. None if it has none, or if its formula is a user's."""
+    if not isinstance(part, Part) or traits_of(part).obstacle:
+        return None
+    return part._bound(state)
+
+
+def largest_of(part: Part) -> float:
+    """About the largest M, R or diffusivity that a part of a named method reaches."""
+    return part._largest()
+
+
+def effective_of(part: Part) -> float:
+    """A lower limit than `largest_of` that holds wherever there is something to smooth, or infinity."""
+    return part._effective()
+
+
+def drift_stiffness_of(operator: Operator, diffusivity: float, spacing: tuple[float, ...]) -> float:
+    """The reciprocal of the explicit step that an operator's first-order term allows."""
+    return operator._drift_stiffness(diffusivity, spacing)
+
+
+def launch_operator(operator: Operator, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:
+    """Run an operator's kernel. `io` is the `Diffusion` struct of kernels/operators.h."""
+    operator._launch(state, totals, io)
+
+
+def launch_coefficient(part: Coefficient, state: CompiledState) -> Field:
+    """Compute a modulator or a constraint with its kernels."""
+    return part._launch(state)
 
 
 def gaussian_side(sigma: float) -> float:
     """The outer weight of a Gaussian sampled at three points."""
-    edge = math.exp(-0.5 / max(sigma, 0.01) ** 2)
+    edge = math.exp(-0.5 / max(sigma, _NARROWEST_GAUSSIAN) ** 2)
     return edge / (1 + 2 * edge)

@@ -5,30 +5,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backend.arrays import Array, DType, HostArray
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import Array, beside, contiguous, namespace, numpy_dtype
+from ..backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype
 from .profile import Profile
 from .spectra import weighted_mean
 from .survey import Survey
 
+# A stabilising curve spends this many segments on the core of the intensities, between these quantiles.
 _CORE_SEGMENTS = 20
+_CORE_QUANTILES = [0.001, 0.999]
+_QUANTILE_STRIDE = 7  # shares no factor with a block's width, so every column is seen
+# Where its slope is integrated, as shares of the core. The points crowd where the slope is steepest.
+_INTEGRATION_POINTS = np.append(0, np.geomspace(1e-7, 1, 600))
+# Anscombe adds 3/8 of a photon. Less keeps the variance more even below one photon a pixel.
+_ADDED_PHOTONS = 0.15
+
+# For the bias of the inverse.
+_NARROWEST_BLOCK = 4
+# A block counts as flat up to this many times the median variance of a block.
+_FLAT_IF_WHITE = 3
+_FLAT_IF_CORRELATED = 1.6
+_MOST_NOISE_SHARE = 1.03  # of a block's variance; sampling can take it a little past 1
+_WEIGHT_OF_PRIOR = 0.02  # in blocks
+
+# The distances from a bound, in sigma, at which the mean of clipped noise gets a knot.
+_DECLIPPING_STEPS = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.8, 3])
 
 
 @dataclass(frozen=True)
 class Curves:
     """For each image and channel, the line through the points (x, y), held level beyond its ends."""
 
-    x: Array  # (batch, channel, knot), increasing
-    y: Array
-    anchor: Array  # (batch, channel): an x near most pixels, where rounding errors are kept smallest
+    x: HostArray  # (batch, channel, knot), increasing
+    y: HostArray
+    anchor: HostArray  # (batch, channel): an x near most pixels, where rounding errors are kept smallest
 
-    def __getitem__(self, images: Array) -> "Curves":
+    def __getitem__(self, images: HostArray) -> "Curves":
         return Curves(self.x[images], self.y[images], self.anchor[images])
 
-    def tables(self, dtype: np.dtype[np.generic]) -> Array:
-        """As `Curve` in kernels/filters.h reads them."""
-        x = self.x.astype(dtype).astype(np.float64)
-        low, high, widths = x[..., :-1], x[..., 1:], np.diff(x)
+    def tables(self, dtype: DType) -> HostArray:
+        """The curves in the form that `Curve` in kernels/filters.h reads."""
+        x = self.x.astype(dtype).astype(np.float64)  # the knots as the kernel will see them
+        low = x[..., :-1]
+        high = x[..., 1:]
+        widths = np.diff(x)
         slopes = np.divide(np.diff(self.y), widths, out=np.zeros_like(widths), where=widths > 0)
         anchors = np.clip(self.anchor.astype(dtype)[..., None], low, high)
         base = self.y[..., 0] + (slopes * (anchors - low)).sum(axis=-1)
@@ -37,78 +58,113 @@ class Curves:
         return np.concatenate([head, segments], axis=-1)
 
     def apply(self, image: Array, launcher: Launcher | None, overwrite: bool = False) -> Array:
-        xp, dtype = namespace(image), numpy_dtype(image)
-        tables, segments = contiguous(beside(image, self.tables(dtype))), self.x.shape[-1] - 1
+        """Map each channel of each image through its curve. With `overwrite`, the image may be reused."""
+        dtype = numpy_dtype(image)
+        tables = contiguous(asarray_like(image, self.tables(dtype)))
+        segments = self.x.shape[-1] - 1
         if launcher:
             image = contiguous(image)
             out = image if overwrite else launcher.empty(image.shape, dtype)
             launcher.launch("Curve", Grid(image.shape, dtype), source=image, out=out, tables=tables, segments=segments)
             return out
-        shape = (*image.shape[:2], *(1,) * (image.ndim - 2))
-        base, floor, ceiling, *rest = (xp.reshape(column, shape) for column in xp.unstack(tables, axis=-1))
-        total = sum(
-            (xp.minimum(xp.maximum(image, low), high) - anchor) * slope
-            for low, high, anchor, slope in (rest[4 * k : 4 * k + 4] for k in range(segments))
-        )
-        return xp.minimum(xp.maximum(total + base, floor), ceiling)
+        xp = namespace(image)
+        base, floor, ceiling, *columns = table_columns(tables, image)
+
+        def rise(segment: int) -> Array:
+            low, high, anchor, slope = columns[4 * segment : 4 * segment + 4]
+            return (xp.minimum(xp.maximum(image, low), high) - anchor) * slope
+
+        return xp.minimum(xp.maximum(add_up(map(rise, range(segments))) + base, floor), ceiling)
 
 
-def stabilising_knots(profile: Profile, channel: Survey) -> tuple[Array, Array]:
-    """Knots of the map whose slope is 1 / sigma: Anscombe's for Poisson noise, the logarithm for speckle."""
-    values = channel.blocks.ravel() if channel.valid is None else channel.blocks[channel.valid]
-    low, high = float(channel.low), float(channel.high)
-    first, last = np.quantile(values[::7].astype(float), [0.001, 0.999]) if values.size else (low, high)
-    if first == last:
-        first, last = low, high
-    # Anscombe adds 3/8 of a photon. Less keeps the variance more even below one photon a pixel.
-    anscombe = 0.15 * profile.slope**2 if profile.power == 1 else 0.0
+def table_columns(tables: Array, image: Array) -> list[Array]:
+    """Split (batch, channel, column) into columns that broadcast against the image."""
+    xp = namespace(image)
+    shape = image.shape[:2] + (1,) * (image.ndim - 2)
+    return [xp.reshape(column, shape) for column in xp.unstack(tables, axis=-1)]
 
-    def integral(x: Array) -> Array:
-        return np.append(0, np.cumsum(np.diff(x) / np.sqrt(profile.variance((x[1:] + x[:-1]) / 2) + anscombe)))
 
-    fine = first + (last - first) * np.append(0, np.geomspace(1e-7, 1, 600))
+def stabilising_knots(profile: Profile, channel: Survey) -> tuple[HostArray, HostArray]:
+    """Knots (x, z) of the map whose slope is 1 / sigma: Anscombe's for Poisson noise, the logarithm for speckle."""
+    low = float(channel.low)
+    high = float(channel.high)
+    core_start, core_end = _core_range(channel)
+    added_variance = 0.0
+    if profile.kind == "poisson":
+        added_variance = _ADDED_PHOTONS * profile.slope**2
+
+    def integral(x: HostArray) -> HostArray:
+        sigmas = np.sqrt(profile.variance((x[1:] + x[:-1]) / 2) + added_variance)
+        return np.append(0, np.cumsum(np.diff(x) / sigmas))
+
+    # In the core the knots are evenly spaced in z. Two more cover the bright outliers beyond it.
+    fine = core_start + (core_end - core_start) * _INTEGRATION_POINTS
     heights = integral(fine)
     core = np.interp(np.linspace(0, heights[-1], _CORE_SEGMENTS + 1), heights, fine)
-    beyond = first + np.geomspace(last - first, high - first, 4)[1:-1]
+    beyond = core_start + np.geomspace(core_end - core_start, high - core_start, 4)[1:-1]
     x = np.maximum.accumulate(np.clip([low, *core, *beyond, high], low, high))
     return x, integral(x)
 
 
-def stabilising_bias(profile: Profile, x: Array, z: Array, channel: Survey, white: bool) -> Array:
-    """At each knot, f(E[pixel]) - E[f(pixel)], which an unbiased inverse must add back.
+def _core_range(channel: Survey) -> tuple[float, float]:
+    values = channel.blocks.ravel() if channel.valid is None else channel.blocks[channel.valid]
+    if values.size:
+        start, end = np.quantile(values[::_QUANTILE_STRIDE].astype(float), _CORE_QUANTILES)
+        if start != end:
+            return start, end
+    return float(channel.low), float(channel.high)
+
+
+def stabilising_bias(profile: Profile, x: HostArray, z: HostArray, channel: Survey, white: bool) -> HostArray:
+    """At each knot of the map f, f(E[pixel]) - E[f(pixel)], which an unbiased inverse must add back.
 
     It is measured in the image's flat blocks, so it holds for any distribution, low counts included.
     Where there are few, the second-order value stands in.
     """
-    sigma = np.sqrt(profile.variance(x))
-    reach = np.minimum(sigma, np.minimum(x - x[0], x[-1] - x))
+    reach = np.minimum(np.sqrt(profile.variance(x)), np.minimum(x - x[0], x[-1] - x))
     prior = z - (np.interp(x + reach, x, z) + np.interp(x - reach, x, z)) / 2
-    blocks = channel.blocks if channel.valid is None else channel.blocks[channel.valid.all(axis=(1, 2))]
-    if not len(blocks) or min(blocks.shape[1:]) < 4:
+    blocks = channel.blocks
+    if channel.valid is not None:
+        blocks = blocks[channel.valid.all(axis=(1, 2))]
+    if not len(blocks) or min(blocks.shape[1:]) < _NARROWEST_BLOCK:
         return prior
-    mapped, means = np.interp(blocks, x, z), blocks.mean(axis=(1, 2), dtype=np.float64)
-    places = np.interp(means, x, z)
+
+    mapped = np.interp(blocks, x, z)
+    mapped_means = np.interp(blocks.mean(axis=(1, 2), dtype=np.float64), x, z)
     spread = mapped.var(axis=(1, 2))
-    flat = 1 / (1 + (spread / ((3 if white else 1.6) * np.median(spread[spread > 0]) if spread.any() else 1)) ** 8)
-    width = (z[_CORE_SEGMENTS + 1] - z[1]) / _CORE_SEGMENTS or 1.0
-    near = flat * (spread > 0) / (1 + ((places - z[:, None]) / width) ** 4)
-    measured = weighted_mean(places - mapped.mean(axis=(1, 2)), near)
+    # (knot, block): how flat a block is, and how near the knot's brightness.
+    segment_height = (z[_CORE_SEGMENTS + 1] - z[1]) / _CORE_SEGMENTS or 1.0
+    weights = _flatness(spread, white) * (spread > 0) / (1 + ((mapped_means - z[:, None]) / segment_height) ** 4)
+    measured = weighted_mean(mapped_means - mapped.mean(axis=(1, 2)), weights)
+
     # Structure in a block adds to the gap as it does to the variance, so keep the noise's share.
-    noise = (np.diff(np.diff(mapped, axis=1), axis=2) ** 2).mean(axis=(1, 2)) / 4 if white else 1.0
-    measured *= np.minimum(weighted_mean(noise, near) / np.maximum(weighted_mean(spread, near), 1e-30), 1.03)
-    confidence = near.sum(axis=1) / (near.sum(axis=1) + 0.02)
+    noise: HostArray | float = 1.0
+    if white:
+        noise = (np.diff(np.diff(mapped, axis=1), axis=2) ** 2).mean(axis=(1, 2)) / 4
+    noise_share = weighted_mean(noise, weights) / np.maximum(weighted_mean(spread, weights), 1e-30)
+    measured *= np.minimum(noise_share, _MOST_NOISE_SHARE)
+    confidence = weights.sum(axis=1) / (weights.sum(axis=1) + _WEIGHT_OF_PRIOR)
     return confidence * measured + (1 - confidence) * prior
 
 
-def declipping_knots(sigma: float, low: float, high: float) -> tuple[Array, Array]:
+def _flatness(variances: HostArray, white: bool) -> HostArray:
+    """Near 1 for blocks whose variance noise alone explains, and falling fast above that."""
+    limit = 1.0
+    if variances.any():
+        factor = _FLAT_IF_WHITE if white else _FLAT_IF_CORRELATED
+        limit = factor * np.median(variances[variances > 0])
+    return 1 / (1 + (variances / limit) ** 8)
+
+
+def declipping_knots(sigma: float, low: float, high: float) -> tuple[HostArray, HostArray]:
     """True intensities, and their means after Gaussian noise is added and clipped to [low, high]."""
-    steps = np.minimum(sigma * np.array([0, 0.25, 0.5, 0.8, 1.2, 1.8, 3]), (high - low) / 2)
+    steps = np.minimum(sigma * _DECLIPPING_STEPS, (high - low) / 2)
     truth = np.concatenate([low + steps, high - steps[::-1]])
 
-    def overhang(distance: Array) -> Array:
+    def overhang(distance: HostArray) -> HostArray:
+        """The mean amount by which the noise reaches past a bound at this distance."""
         t = distance / sigma
-        return sigma * (
-            np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi) - t * np.vectorize(math.erfc)(t / math.sqrt(2)) / 2
-        )
+        density = np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi)
+        return sigma * (density - t * np.vectorize(math.erfc)(t / math.sqrt(2)) / 2)
 
     return truth, truth + overhang(truth - low) - overhang(high - truth)

@@ -1,48 +1,85 @@
-"""One channel's noise variance as a function of brightness."""
+"""One channel's noise variance as a function of brightness, and fitting it."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backend.namespace import Array
+from ..backend.arrays import HostArray
 from .spectra import Spectra, crossed_flatness, weighted_mean
 
-# Misfits, as root mean square differences of log variance, that sampling and texture can explain.
-_CONSTANT_MISFIT = 0.16
-_FORMULA_MISFIT = 0.16
+_KIND_BY_POWER = ("brightness-dependent", "poisson", "speckle")
+# A line never falls below its lower point's variance divided by this.
+_MOST_EXTRAPOLATED_FALL = 4
+
+_MOST_BINS = 12
+_FEWEST_BLOCKS_IN_A_BIN = 4
+_FLAT_SHARE = 0.15  # of a bin's blocks
+# Even in flat blocks of white noise, the middle frequencies may be this much above the high ones.
+_WHITE_EXCESS = 1.1
+# The error of a bin's log variance has a floor, a part from sampling, and a part from texture.
+_LEAST_ERROR = 0.003
+_SAMPLING_ERROR = 0.1  # with one block
+_TEXTURE_ERROR = 0.25  # for each unit of the log of the excess
+
+# The misfit, as a root mean square difference of log variance, that sampling and texture can explain.
+_MOST_MISFIT = 0.16
+# Texture can only add variance, so a bin above a fit counts for less than one below it.
+_WEIGHT_OF_EXCESS = 0.7
+# Speckle is rarer than Poisson noise, so it must fit this much better.
+_SPECKLE_HANDICAP = 1.3
+_REWEIGHTINGS = 4
+# In a free curve, a bin's pull falls by this exponent for each bin of distance, and the prior has this much.
+_PULL_DECAY = 1.5
+_PULL_OF_PRIOR = 0.1
+
+# For telling bins of structure from bins of noise.
+_FLAT_EXCESS = 1.5
+_TEXTURED_EXCESS = 2
+_EDGE_EXCESS = 30
+_TEXTURE_LEAK = 0.65  # the most of texture's surplus at middle frequencies that shows in the high ones
+_TEXTURED_RISE = 1.5
+_EDGE_RISE = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The variance is `variances` interpolated over `brightness`.
+    """The noise variance as a function of brightness.
 
-    With `power` 1 or 2 there are two points, and the variance or its root is the line through them.
+    With `power` 0 it is `variances` interpolated over `brightness`. With `power` 1 there are two points,
+    and the variance is the line through them. With `power` 2, its root is.
+
+    Pickled estimates hold these fields, so they must keep their names.
     """
 
-    brightness: Array
-    variances: Array
+    brightness: HostArray
+    variances: HostArray
     power: int = 0
 
     @classmethod
-    def constant(cls, sigma: float) -> "Profile":
+    def constant(cls, sigma: float | HostArray) -> "Profile":
+        """The same noise at every brightness."""
         return cls(np.zeros(1), np.array([float(sigma) ** 2]))
 
     @property
     def kind(self) -> str:
-        return "gaussian" if len(self.variances) == 1 else ("brightness-dependent", "poisson", "speckle")[self.power]
+        if len(self.variances) == 1:
+            return "gaussian"
+        return _KIND_BY_POWER[self.power]
 
     @property
     def slope(self) -> float:
-        """Of the line; for Poisson noise, the gain."""
+        """The slope of the line, which for Poisson noise is the gain."""
         return float(np.diff(self.variances ** (1 / self.power))[0] / np.diff(self.brightness)[0])
 
-    def variance(self, x: Array) -> Array:
+    def variance(self, brightness: HostArray) -> HostArray:
+        """The noise variance at these intensities."""
         if not self.power:
-            return np.interp(x, self.brightness, self.variances)
-        line = self.variances[0] ** (1 / self.power) + self.slope * (x - self.brightness[0])
-        return np.maximum(np.maximum(line, 0) ** self.power, self.variances.min() / 4)
+            return np.interp(brightness, self.brightness, self.variances)
+        line = self.variances[0] ** (1 / self.power) + self.slope * (brightness - self.brightness[0])
+        return np.maximum(np.maximum(line, 0) ** self.power, self.variances.min() / _MOST_EXTRAPOLATED_FALL)
 
     def scaled(self, factor: float) -> "Profile":
+        """The profile with its variance multiplied by `factor`."""
         return replace(self, variances=self.variances * factor)
 
 
@@ -50,97 +87,148 @@ class Profile:
 class Bins:
     """The noise variance in the flattest blocks of each range of brightness, and how far to trust it."""
 
-    brightness: Array
-    variances: Array
-    trust: Array
+    brightness: HostArray
+    variances: HostArray
+    trust: HostArray  # sums to 1
 
     @classmethod
     def measure(cls, spectra: Spectra, white: bool) -> "Bins":
+        """Sort one channel's blocks by brightness, and measure the noise in each bin."""
         usable = spectra.usable if spectra.usable.any() else np.ones_like(spectra.usable)
-        means, score = spectra.means[usable], spectra.energy(0, 2)[usable]
-        # Correlated noise is weak at high frequencies, so it is measured further down.
-        noise, structure = (spectra.energy(*bands)[usable] for bands in (((3,), (1, 2)) if white else ((1,), (0, 0))))
-        # Bins of equal width would starve, and bins of equal count would miss small bright objects.
-        order = np.argsort(means)
-        means, score, noise, structure = means[order], score[order].T, noise[order].T, structure[order].T
-        place = np.arange(len(means)) / len(means) + (means - means[0]) / (np.ptp(means) or 1)
-        count = int(np.clip(np.sqrt(len(means)) / 4, 2, 12))
-        edges = np.searchsorted(place, np.linspace(0, 2, count + 1))
-        starts = edges[:-1][np.diff(edges) >= min(4, np.diff(edges).max())]
-        starts[0] = 0  # a bin with too few blocks joins its neighbour
-        lengths = np.diff(starts, append=len(means))[:, None]
-        columns = np.arange(lengths.max())
-        padded, filled = score.take(starts[:, None] + columns, axis=1, mode="clip"), columns < lengths
-        weights = crossed_flatness(padded, filled, 0.15)[:, filled]
-        effective = np.add.reduceat(weights.sum(axis=0), starts)
-        brightness, variances, texture = (
-            np.add.reduceat((weights * values).sum(axis=0), starts) / effective for values in (means, noise, structure)
-        )
-        variances = np.maximum(variances, 1e-30)
-        excess = texture / variances
-        excess = np.maximum(excess / (1.1 if white else max(np.quantile(excess, 0.2), 1e-30)), 1)
-        trust = 1 / (0.003 + 0.1 / effective + (0.25 * np.log(excess)) ** 2 * excess**0.5)
+        order = np.argsort(spectra.means[usable])
+        means = spectra.means[usable][order]
+
+        def energy(*bands: int) -> HostArray:
+            """(half, block), in order of brightness."""
+            return spectra.energy(*bands)[usable][order].T
+
+        if white:
+            noise = energy(3)
+            structure = energy(1, 2)
+        else:  # correlated noise is weak at high frequencies, so it is measured further down
+            noise = energy(1)
+            structure = energy(0, 0)
+        starts = _bin_starts(means)
+        weights = _flatness_within_bins(energy(0, 2), starts)
+        blocks = np.add.reduceat(weights.sum(axis=0), starts)
+
+        def bin_means(values: HostArray) -> HostArray:
+            return np.add.reduceat((weights * values).sum(axis=0), starts) / blocks
+
+        brightness = bin_means(means)
+        variances = np.maximum(bin_means(noise), 1e-30)
+        excess = _excess(bin_means(structure) / variances, white)
+        error = _LEAST_ERROR + _SAMPLING_ERROR / blocks + (_TEXTURE_ERROR * np.log(excess)) ** 2 * excess**0.5
         kept = ~_are_structure(brightness, variances, excess, white)
-        return cls(brightness[kept], variances[kept] * spectra.unit**2, trust[kept] / trust[kept].sum())
+        trust = (1 / error)[kept]
+        return cls(brightness[kept], variances[kept] * spectra.unit**2, trust / trust.sum())
 
-    def misfit(self, profile: Profile) -> float:
-        """Texture can only add variance, so an excess counts for less than a shortfall."""
+    def fit(self, kind: str, white: bool) -> Profile:
+        """The profile of the kind named, or for "auto" the simplest that fits."""
+        if kind == "poisson":
+            return self._line(power=1)
+        if kind == "speckle":
+            return self._proportional()
+        if not white:  # correlated noise has been through a camera's tone curve, so it follows no formula
+            if self.are_constant:
+                return self._constant()
+            return self._curve(prior=self._constant())
+        line = min(self._line(power=1), self._line(power=2), key=self._handicapped_misfit)
+        if self._misfit(line) < _MOST_MISFIT:
+            return line
+        return self._curve(prior=line)
+
+    @property
+    def are_constant(self) -> bool:
+        """Whether one level for all brightnesses fits."""
+        return self._misfit(self._constant()) < _MOST_MISFIT
+
+    def _misfit(self, profile: Profile) -> float:
         errors = np.log(self.variances / profile.variance(self.brightness))
-        return float(np.sqrt(self.trust @ np.where(errors > 0, 0.7 * errors, errors) ** 2))
+        return float(np.sqrt(self.trust @ np.where(errors > 0, _WEIGHT_OF_EXCESS * errors, errors) ** 2))
 
-    def constant(self) -> Profile:
+    def _handicapped_misfit(self, profile: Profile) -> float:
+        if profile.kind == "speckle":
+            return self._misfit(profile) * _SPECKLE_HANDICAP
+        return self._misfit(profile)
+
+    def _constant(self) -> Profile:
         return Profile.constant(np.exp(self.trust @ np.log(self.variances) / 2))
 
-    def line(self, power: int) -> Profile:
+    def _line(self, power: int) -> Profile:
         """Least squares on relative errors, reweighted against bins far above the line."""
         ends = self.brightness[[0, -1]]
         if ends[0] == ends[1]:
-            return self.constant()
+            return self._constant()
         place = (self.brightness - ends[0]) / (ends[1] - ends[0])
-        design, scale = np.stack([1 - place, place], axis=1), self.variances.max()
-        target = fitted = (self.variances / scale) ** (1 / power)
-        for _ in range(4):
+        design = np.stack([1 - place, place], axis=1)
+        scale = self.variances.max()
+        target = (self.variances / scale) ** (1 / power)
+        fitted = target
+        for _ in range(_REWEIGHTINGS):
             weights = np.sqrt(self.trust) / fitted / np.maximum(target / fitted, 1) ** 2
-            values = np.linalg.lstsq(design * weights[:, None], target * weights)[0].clip(target.min() / 2)
-            fitted = design @ values
-        return Profile(ends, values**power * scale, power)
+            at_ends = np.linalg.lstsq(design * weights[:, None], target * weights)[0].clip(target.min() / 2)
+            fitted = design @ at_ends
+        return Profile(ends, at_ends**power * scale, power)
 
-    def proportional(self) -> Profile:
+    def _proportional(self) -> Profile:
         """Multiplicative noise: a standard deviation in proportion to brightness."""
         lit = self.brightness > 0
         if not lit.any():
             raise ValueError("noise='speckle' needs positive intensities; for decibels use noise='gaussian'")
         ratio = np.exp(weighted_mean(np.log(self.variances[lit] / self.brightness[lit] ** 2), self.trust[lit]))
         ends = self.brightness[lit][0] * np.array([1, 2])
-        return Profile(ends, ratio * ends**2, 2)
+        return Profile(ends, ratio * ends**2, power=2)
 
-    def curve(self, prior: Profile) -> Profile:
+    def _curve(self, prior: Profile) -> Profile:
         """Each bin as measured, drawn towards its neighbours and `prior` as far as it is not trusted."""
         index = np.arange(len(self.trust))
-        weights = self.trust * np.exp(-1.5 * np.abs(index[:, None] - index))
+        pull = self.trust * np.exp(-_PULL_DECAY * np.abs(index[:, None] - index))
         errors = np.log(self.variances / prior.variance(self.brightness))
-        smooth = weights @ errors / (weights.sum(axis=1) + 0.1 / len(index))
+        smooth = pull @ errors / (pull.sum(axis=1) + _PULL_OF_PRIOR / len(index))
         return Profile(self.brightness, prior.variance(self.brightness) * np.exp(smooth))
 
-    @property
-    def are_constant(self) -> bool:
-        return self.misfit(self.constant()) < _CONSTANT_MISFIT
 
-    def best(self, white: bool) -> Profile:
-        """The simplest profile that fits. Correlated noise has been through a camera's tone curve."""
-        if not white:
-            return self.constant() if self.are_constant else self.curve(self.constant())
-        line = min((self.line(1), self.line(2)), key=lambda fit: self.misfit(fit) * (1.3 if fit.power == 2 else 1))
-        return line if self.misfit(line) < _FORMULA_MISFIT else self.curve(line)
+def _bin_starts(means: HostArray) -> HostArray:
+    """Where each bin starts among blocks sorted by brightness.
+
+    Bins of equal width would starve, and bins of equal count would miss small bright objects. These
+    are equal in the sum of a block's rank and its brightness, each from 0 to 1.
+    """
+    place = np.arange(len(means)) / len(means) + (means - means[0]) / (np.ptp(means) or 1)
+    count = int(np.clip(np.sqrt(len(means)) / 4, 2, _MOST_BINS))
+    edges = np.searchsorted(place, np.linspace(0, 2, count + 1))
+    sizes = np.diff(edges)
+    starts = edges[:-1][sizes >= min(_FEWEST_BLOCKS_IN_A_BIN, sizes.max())]
+    starts[0] = 0  # a bin with too few blocks joins its neighbour
+    return starts
 
 
-def _are_structure(brightness: Array, variances: Array, excess: Array, white: bool) -> Array:
+def _flatness_within_bins(scores: HostArray, starts: HostArray) -> HostArray:
+    """(half, block): weights that choose the flattest blocks of each bin."""
+    lengths = np.diff(starts, append=scores.shape[1])[:, None]
+    columns = np.arange(lengths.max())
+    filled = columns < lengths
+    a_row_per_bin = scores.take(starts[:, None] + columns, axis=1, mode="clip")
+    return crossed_flatness(a_row_per_bin, filled, _FLAT_SHARE)[:, filled]
+
+
+def _excess(ratios: HostArray, white: bool) -> HostArray:
+    """Each bin's ratio of low to high frequencies, relative to that of noise alone; at least 1."""
+    if white:
+        return np.maximum(ratios / _WHITE_EXCESS, 1)
+    of_quiet_bins = max(np.quantile(ratios, 0.2), 1e-30)
+    return np.maximum(ratios / of_quiet_bins, 1)
+
+
+def _are_structure(brightness: HostArray, variances: HostArray, excess: HostArray, white: bool) -> HostArray:
     """Bins that rise above the flat ones because they hold only edges, bright points or texture."""
-    flat = excess < 1.5
+    flat = excess < _FLAT_EXCESS
     if not flat.any():
         return flat
     rise = variances / np.interp(brightness, brightness[flat], variances[flat])
-    enclosed = (brightness > brightness[flat][0]) & (brightness < brightness[flat][-1])
-    # Texture leaks up to 0.65 of its surplus at middle frequencies into the high ones.
-    explained = white & (excess > 2) & (1 - 1 / rise < 0.65 * (excess - 1))
-    return (explained & (rise > 1.5)) | (~flat & (enclosed | (excess > 30)) & (rise > 3))
+    leak_explains_rise = 1 - 1 / rise < _TEXTURE_LEAK * (excess - 1)
+    textured = white & (excess > _TEXTURED_EXCESS) & leak_explains_rise & (rise > _TEXTURED_RISE)
+    between_flat_bins = (brightness > brightness[flat][0]) & (brightness < brightness[flat][-1])
+    edges = ~flat & (between_flat_bins | (excess > _EDGE_EXCESS)) & (rise > _EDGE_RISE)
+    return textured | edges

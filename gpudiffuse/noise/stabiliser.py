@@ -1,112 +1,128 @@
 """Takes an image to components whose noise has unit variance, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import Array, beside, contiguous, namespace, numpy_dtype
-from .channels import decorrelating_basis
+from ..backend.arrays import Array, HostArray
+from ..backend.launcher import Launcher
+from .channels import decorrelating_basis, mix
 from .curves import Curves, declipping_knots, stabilising_bias, stabilising_knots
-from .estimate import NoiseEstimate
+from .model import NoiseModel
+from .profile import Profile
 from .survey import Survey
 
-
-def mix(image: Array, matrices: Array, launcher: Launcher | None) -> Array:
-    """Multiply each pixel's channels by its image's matrix; `matrices` is (batch, channel, channel)."""
-    xp, dtype = namespace(image), numpy_dtype(image)
-    matrices = contiguous(beside(image, matrices))
-    if not launcher:
-        return xp.reshape(matrices @ xp.reshape(image, (*image.shape[:2], -1)), image.shape)
-    out = launcher.empty(image.shape, dtype)
-    launcher.launch("Mix", Grid(image.shape, dtype), source=contiguous(image), out=out, matrices=matrices)
-    return out
-
-
-def middles(survey: Survey) -> Array:
-    """(batch, channel): a typical intensity, which outliers and holes do not move."""
-    values = survey.blocks[..., 0, 0].astype(np.float64)
-    good = np.ones(values.shape, bool) if survey.valid is None else survey.valid[..., 0, 0]
-    ordered = np.sort(np.where(good, values, np.inf), axis=-1)
-    median = np.take_along_axis(ordered, good.sum(axis=-1, keepdims=True) // 2, axis=-1)[..., 0]
-    return np.where(np.isfinite(median), median, survey.low)
+# The intensity that a denoiser must see as 0: a typical one, the image's lowest, or 0 itself.
+Zero: TypeAlias = Literal["middle", "minimum", "zero"]
 
 
 @dataclass(frozen=True)
 class Stabiliser:
-    """A curve for each channel, then a change of basis. The way back ends inside the input's range."""
+    """A curve for each channel, then a change of basis. The inverse ends inside the input's range."""
 
-    there: Curves
-    back: Curves
-    mixing: Array = None  # (batch, component, channel)
+    forward_curves: Curves
+    inverse_curves: Curves
+    mixing: HostArray | None = None  # (batch, component, channel)
 
     @classmethod
-    def linear(cls, survey: Survey, sigmas: Array, zero: str = "middle") -> "Stabiliser":
-        """For white Gaussian noise. `zero` is the intensity that becomes 0: "middle", "minimum" or "zero"."""
-        low, high = survey.low, survey.high
-        if zero == "zero":
-            low, high = np.minimum(low, 0), np.maximum(high, 0)
-        anchor = middles(survey) if zero == "middle" else low if zero == "minimum" else np.zeros_like(low)
+    def linear(cls, survey: Survey, sigmas: HostArray, zero: Zero = "middle") -> "Stabiliser":
+        """The stabiliser for white Gaussian noise, which just divides by `sigmas`, (batch, channel)."""
+        low = survey.low
+        high = survey.high
+        if zero == "middle":
+            anchor = survey.middles()
+        elif zero == "minimum":
+            anchor = low
+        else:
+            anchor = np.zeros_like(low)
+            low = np.minimum(low, 0)
+            high = np.maximum(high, 0)
         x = np.stack([low, high], axis=-1)
         z = (x - anchor[..., None]) / sigmas[..., None]
         mixing = None
-        if sigmas.shape[1] > 1 and zero == "middle":
-            blocks = survey.blocks if sigmas.shape[1] == 3 else survey.blocks / sigmas[..., None, None, None]
+        channels = sigmas.shape[1]
+        if channels > 1 and zero == "middle":  # mixing would move any other zero
+            blocks = survey.blocks
+            if channels != 3:  # the basis for RGB is fixed
+                blocks = blocks / sigmas[..., None, None, None]
             mixing = decorrelating_basis(blocks, survey.valid)
         return cls(Curves(x, z, anchor), Curves(z, x, np.zeros_like(anchor)), mixing)
 
     @classmethod
-    def fitted(cls, survey: Survey, noise: NoiseEstimate, strength: float) -> "Stabiliser":
-        """For one image, whose survey holds just the channels that have noise."""
-        profiles = [profile for profile, sigma in zip(noise._profiles, noise._sigmas, strict=True) if sigma > 0]
-        scales = np.ones(len(profiles)) if noise._scales is None else noise._scales
-        middle, curves = middles(survey), []
-        for c, profile in enumerate(profiles):
-            channel = survey[0, c]
-            if profile.kind != "gaussian":
-                x, z = stabilising_knots(profile, channel)
-                truth, seen = (
-                    x,
-                    np.maximum.accumulate(z - stabilising_bias(profile, x, z, channel, not noise.correlation)),
-                )
-            else:
-                sigma, x = float(np.sqrt(profile.variances[0])), np.array([channel.low, channel.high])
-                truth, mean = declipping_knots(sigma, *x) if noise.clipped else (x, x)
-                z, seen = (x - middle[0, c]) / sigma, (mean - middle[0, c]) / sigma
-            centre, unit = np.interp(middle[0, c], x, z), strength * scales[0]
-            curves.append((x, (z - centre) / unit, (seen - centre) / unit, truth))
-        x, z, seen, truth = (_stacked(knots) for knots in zip(*curves, strict=True))
+    def fitted(cls, survey: Survey, noise: NoiseModel, strength: float) -> "Stabiliser":
+        """The stabiliser for the noise of one image, whose survey holds just the channels that have noise."""
+        profiles = noise.noisy_profiles
+        scales = np.ones(len(profiles)) if noise.scales is None else noise.scales
+        middles = survey.middles()
+        knots = []
+        for channel, profile in enumerate(profiles):
+            middle = middles[0, channel]
+            x, z, expected, truth = _knots(profile, survey[0, channel], middle, noise)
+            centre = np.interp(middle, x, z)
+            unit = strength * scales[0]
+            knots.append(_Knots(x, (z - centre) / unit, (expected - centre) / unit, truth))
+        x, z, expected, truth = map(_stacked, zip(*knots, strict=True))
+
         mixing = None
         if len(profiles) > 1:
-            basis = noise._basis
+            basis = noise.basis
             if basis is None:
-                basis = decorrelating_basis(
-                    survey.blocks / noise._sigmas[noise._sigmas > 0, None, None, None], survey.valid
-                )[0]
+                sigmas = noise.sigmas[noise.sigmas > 0]
+                basis = decorrelating_basis(survey.blocks / sigmas[:, None, None, None], survey.valid)[0]
             mixing = (basis * (scales[0] / scales)[:, None])[None]
-        return cls(Curves(x, z, middle), Curves(seen, truth, np.zeros_like(middle)), mixing)
+        return cls(Curves(x, z, middles), Curves(expected, truth, np.zeros_like(middles)), mixing)
 
-    def weighted(self, chroma: float) -> "Stabiliser":
+    def with_chroma_weight(self, weight: float) -> "Stabiliser":
         """Scale every component but the first, which changes how much they count in finding edges."""
         if self.mixing is None:
             return self
-        weights = np.where(np.arange(self.mixing.shape[1]) > 0, chroma, 1.0)
-        return Stabiliser(self.there, self.back, self.mixing * (weights / np.sqrt(np.mean(weights**2)))[:, None])
+        weights = np.where(np.arange(self.mixing.shape[1]) > 0, weight, 1.0)
+        weights = weights / np.sqrt(np.mean(weights**2))
+        return replace(self, mixing=self.mixing * weights[:, None])
 
     def forward(self, image: Array, launcher: Launcher | None) -> Array:
-        stable = self.there.apply(image, launcher)
-        return stable if self.mixing is None else mix(stable, self.mixing, launcher)
+        """From intensities to components with unit noise, in a new array."""
+        stable = self.forward_curves.apply(image, launcher)
+        if self.mixing is None:
+            return stable
+        return mix(stable, self.mixing, launcher)
 
     def inverse(self, components: Array, launcher: Launcher | None) -> Array:
-        """May overwrite `components`."""
-        stable = components if self.mixing is None else mix(components, np.linalg.inv(self.mixing), launcher)
-        return self.back.apply(stable, launcher, overwrite=True)
+        """From denoised components back to intensities. It may overwrite `components`."""
+        if self.mixing is not None:
+            components = mix(components, np.linalg.inv(self.mixing), launcher)
+        return self.inverse_curves.apply(components, launcher, overwrite=True)
 
-    def __getitem__(self, images: Array) -> "Stabiliser":
-        return Stabiliser(self.there[images], self.back[images], None if self.mixing is None else self.mixing[images])
+    def __getitem__(self, images: HostArray) -> "Stabiliser":
+        mixing = None if self.mixing is None else self.mixing[images]
+        return Stabiliser(self.forward_curves[images], self.inverse_curves[images], mixing)
 
 
-def _stacked(knots: tuple[Array, ...]) -> Array:
+class _Knots(NamedTuple):
+    """One channel's two curves. The inverse is not the forward one reversed, as denoising takes a mean."""
+
+    x: HostArray  # noisy intensities
+    z: HostArray  # what they are mapped to
+    expected: HostArray  # the mean of z over the noise
+    truth: HostArray  # the intensities that give those means
+
+
+def _knots(profile: Profile, channel: Survey, middle: float, noise: NoiseModel) -> _Knots:
+    if profile.kind != "gaussian":
+        x, z = stabilising_knots(profile, channel)
+        bias = stabilising_bias(profile, x, z, channel, white=not noise.correlation)
+        return _Knots(x, z, expected=np.maximum.accumulate(z - bias), truth=x)
+    sigma = float(np.sqrt(profile.variances[0]))
+    x = np.array([channel.low, channel.high])
+    z = (x - middle) / sigma
+    if not noise.clipped:
+        return _Knots(x, z, expected=z, truth=x)
+    truth, clipped_mean = declipping_knots(sigma, low=x[0], high=x[1])
+    return _Knots(x, z, expected=(clipped_mean - middle) / sigma, truth=truth)
+
+
+def _stacked(knots: tuple[HostArray, ...]) -> HostArray:
     """(1, channel, knot); shorter curves repeat their last knot."""
     most = max(map(len, knots))
     return np.array([[np.pad(values, (0, most - len(values)), mode="edge") for values in knots]])

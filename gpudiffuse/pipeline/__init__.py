@@ -1,1 +1,1 @@
-"""The steps of `denoise`: check the request, survey the image, make a plan, and carry it out."""
+"""The steps of `denoise`: check the request, measure and sample the image, make a plan, and apply it."""

@@ -1,92 +1,102 @@
 """Carries out a plan, on whole images or on one tile."""
 
-from collections.abc import Sequence
+import numpy as np
 
+from ..backend import devices
 from ..backend import engine as engines
+from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import Array, cast, contiguous, namespace, section
-from ..models.domain import Domain
+from ..backend.namespace import cast, namespace, section
+from ..denoisers.base import Tile
 from ..models.state import Statistics
 from ..noise import repair
 from ..noise.survey import pick
-from ..stepping.loop import march
-from . import learned
-from .pixels import Pixels, converted, per_channel, unchanged
-from .plan import Plan, removes_impulses
+from .pixels import Pixels, from_floats, per_channel, unchanged
+from .plan import LEAST_HOLE_FILL, Plan
 from .statistics import Replayed
+
+
+def apply_on_device(plan: Plan, pixels: Pixels, origin: tuple[int, ...] | None = None) -> Array:
+    """Apply a plan on the device that the request names, and bring the result back to where the pixels are."""
+    home = devices.gpu_of(pixels.values)
+    gpu = devices.choose(plan.request.device, pixels.values)
+    with devices.working_on(gpu):
+        result = apply_plan(plan, pixels.moved_to(gpu), origin=origin)
+    if gpu == home:
+        return result
+    result = devices.move(result, home)
+    xp = namespace(pixels.values)
+    if home is None and xp is not np:
+        result = xp.asarray(result, device=pixels.values.device)
+    return cast(result, plan.request.dtype)
 
 
 def apply_plan(
     plan: Plan,
     pixels: Pixels,
-    origin: Sequence[int] | None = None,
+    *,
+    origin: tuple[int, ...] | None = None,
     statistics: Statistics | None = None,
-    counted: Array = None,
+    counted: Array | None = None,
 ) -> Array:
-    """Return the denoised pixels in the result's dtype. `origin` is where a tile starts in its image.
+    """Return the denoised pixels, in the result's dtype. `origin` is where a tile starts in its image.
 
-    `counted`, a boolean plane, narrows the pixels that enter `statistics`.
+    `statistics` takes the place of the plan's own, and the boolean plane `counted` narrows the pixels
+    that enter them.
     """
-    request, xp = plan.request, namespace(pixels.values)
-    if not request.strength or not (plan.stabiliser or removes_impulses(request)):
+    request = plan.request
+    xp = namespace(pixels.values)
+    if not request.settings.strength or (plan.denoiser is None and not request.removes_impulses):
         return xp.asarray(unchanged(pixels.values, request.dtype), copy=True)
-    launcher = engines.choose(request.engine, pixels.values)
+
+    launcher = engines.choose(request.settings.engine, pixels.values)
     image = _repaired(plan, pixels, launcher)
-    keep = None if pixels.valid is None else ~pixels.valid
-    if plan.stabiliser:
-        channels, everything = plan.channels, len(plan.channels) == image.shape[1]
-        start = plan.stabiliser.forward(pick(image, [channels], 1), launcher)
-        if everything:
-            del image  # free it
-        valid = None if pixels.valid is None else xp.any(pick(pixels.valid, [channels], 1), axis=1, keepdims=True)
-        if request.method == "learned":
-            clean = learned.run(start, plan.estimate and plan.estimate._descriptors, request, launcher)
-        else:
-            clean = _solved(plan, start, valid, origin, statistics, counted)
-        del start
-        clean = plan.stabiliser.inverse(clean, launcher)
-        if everything:
-            image = clean
-        else:
-            places = {int(channel): place for place, channel in enumerate(channels)}
-            sources = [(clean, places[c]) if c in places else (image, c) for c in range(image.shape[1])]
-            image = xp.concat([section(source, 1, c, c + 1) for source, c in sources], axis=1)
-    result = converted(image, request.dtype, plan.extent.base)
-    if keep is not None:
-        result = cast(xp.where(keep, unchanged(pixels.values, request.dtype), result), request.dtype)
+    if plan.denoiser is not None:
+        stabiliser = plan.denoiser.stabiliser
+        channels = plan.noisy_channels
+        # Each stage's input is dropped as soon as it can be, as these arrays may be huge.
+        all_channels = image if len(channels) < image.shape[1] else None
+        image = stabiliser.forward(pick(image, [channels], first_axis=1), launcher)
+        if statistics is None and plan.statistics is not None:
+            statistics = Replayed(plan.statistics, image)
+        valid = _valid_in_any(pixels, channels)
+        image = plan.denoiser.run(Tile(image, launcher, origin, valid, counted, statistics))
+        image = stabiliser.inverse(image, launcher)
+        if all_channels is not None:
+            image = _with_channels_replaced(all_channels, channels, image)
+
+    result = from_floats(image, request.dtype, plan.extent.base)
+    if pixels.valid is not None:  # holes come back as they were
+        result = cast(xp.where(pixels.valid, result, unchanged(pixels.values, request.dtype)), request.dtype)
     return result
 
 
 def _repaired(plan: Plan, pixels: Pixels, launcher: Launcher | None) -> Array:
     """The image as floats, with harmless values in its holes and in place of any impulses."""
-    request, xp, base = plan.request, namespace(pixels.values), plan.extent.base
-    image, valid, impulses = pixels.floats(request.precision, base), pixels.valid, removes_impulses(request)
-    if valid is not None:
-        image = xp.where(valid, image, per_channel(image, plan.middle))
-        # To the papers' methods a hole is a wall, unless other channels are valid there.
-        if request.method == "learned" or impulses or image.shape[1] > 1:
-            reach = repair.HOLE_REACH // (1 if request.method == "learned" else 2)
-            image = repair.fill(image, cast(valid, request.precision), reach, launcher)
-    if impulses:
-        image = repair.remove_impulses(image, plan.impulses, launcher)[0]
+    precision = plan.request.precision
+    image = pixels.as_floats(precision, plan.extent.base)
+    if pixels.valid is not None:
+        image = namespace(image).where(pixels.valid, image, per_channel(image, plan.middles))
+        depth = plan.needs.hole_fill
+        # A hole in one channel is no wall where other channels are valid, and no wall to the impulse test.
+        if plan.impulse_tables is not None or image.shape[1] > 1:
+            depth = max(depth, LEAST_HOLE_FILL)
+        if depth:
+            image = repair.fill(image, cast(pixels.valid, precision), depth, launcher)
+    if plan.impulse_tables is not None:
+        image, _ = repair.remove_impulses(image, plan.impulse_tables, launcher)
     return image
 
 
-def _solved(
-    plan: Plan, start: Array, valid: Array, origin: Sequence[int] | None, statistics: Statistics | None, counted: Array
-) -> Array:
-    request, spatial = plan.request, start.shape[2:]
-    window = (
-        None if origin is None else tuple(slice(first, first + n) for first, n in zip(origin, spatial, strict=True))
-    )
-    if counted is not None and valid is not None:
-        counted = counted & valid
-    valid, counted = (
-        None if plane is None else contiguous(cast(plane, request.precision)) for plane in (valid, counted)
-    )
-    domain = Domain(
-        start, request.spacing, tuple(origin or (0,) * len(spatial)), valid, valid if counted is None else counted
-    )
-    if statistics is None and plan.statistics is not None:
-        statistics = Replayed(plan.statistics, start)
-    return march(start, domain, plan.problem(window), request.engine, statistics, may_overwrite=True).state.u
+def _valid_in_any(pixels: Pixels, channels: HostArray) -> Array | None:
+    """A plane that is True where any of these channels is valid; None if there are no holes."""
+    if pixels.valid is None:
+        return None
+    return namespace(pixels.valid).any(pick(pixels.valid, [channels], first_axis=1), axis=1, keepdims=True)
+
+
+def _with_channels_replaced(image: Array, channels: HostArray, replacements: Array) -> Array:
+    planes = [section(image, 1, channel, channel + 1) for channel in range(image.shape[1])]
+    for index, channel in enumerate(channels):
+        planes[channel] = section(replacements, 1, index, index + 1)
+    return namespace(image).concat(planes, axis=1)

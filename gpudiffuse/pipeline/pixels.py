@@ -1,76 +1,117 @@
 """An image's values and holes, on their way from any dtype to floats and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..backend.namespace import Array, beside, cast, namespace, numpy_dtype, working_dtype
-from ..noise.survey import Extent, pick
+from ..backend import devices
+from ..backend.arrays import Array, DType, HostArray, UserArray
+from ..backend.cuda import Gpu
+from ..backend.layout import Layout
+from ..backend.namespace import as_array, asarray_like, cast, namespace, numpy_dtype, working_dtype
+from ..noise.extent import Extent
+from ..noise.survey import pick
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """In the internal layout and the original dtype."""
+    """Values in the internal layout and their original dtype, and which of them are valid."""
 
     values: Array
-    valid: Array = None  # of the same shape; None if all are
+    valid: Array | None = None  # of the same shape; None if all are
 
-    def inspected(self, origin: Sequence[int] | None = None) -> tuple["Pixels", Extent]:
-        """Mark NaN and infinity as invalid, and find the extent."""
-        values, valid, dtype = self.values, self.valid, numpy_dtype(self.values)
+    @classmethod
+    def of(cls, layout: Layout, image: UserArray, mask: UserArray = None) -> "Pixels":
+        """Take the user's array, or a block of it, to the internal layout."""
+        array = as_array(image)
+        layout = layout.with_shape(array.shape)
+        return cls(layout.to_inner(array), layout.inner_mask(image, array, mask))
+
+    def measured(self, origin: Sequence[int] | None = None) -> tuple["Pixels", Extent]:
+        """Return the pixels with NaN and infinity marked as holes, and their extent."""
+        values = self.values
+        dtype = numpy_dtype(values)
         if dtype.kind == "f":
             values = cast(values, working_dtype("image", dtype))  # NumPy is slow on float16
-        if valid is None:
+        if self.valid is None:
+            # A finite range shows that all values are finite, which saves a pass.
             extent = Extent.of(values, None, origin)
             if np.isfinite(extent.low).all() and np.isfinite(extent.high).all():
                 return self, extent
-        valid = Pixels(values, valid).marked().valid
+        valid = Pixels(values, self.valid).with_holes_marked().valid
         return Pixels(self.values, valid), Extent.of(values, valid, origin)
 
-    def marked(self) -> "Pixels":
-        """With NaN and infinity invalid."""
-        xp, valid = namespace(self.values), self.valid
+    def with_holes_marked(self) -> "Pixels":
+        """The pixels with NaN and infinity invalid, and with no mask if nothing is."""
+        xp = namespace(self.values)
+        valid = self.valid
         if numpy_dtype(self.values).kind == "f":
-            valid = xp.isfinite(self.values) if valid is None else xp.isfinite(self.values) & valid
-        return Pixels(self.values, None if valid is None or xp.all(valid) else valid)
+            finite = xp.isfinite(self.values)
+            valid = finite if valid is None else finite & valid
+        if valid is None or xp.all(valid):
+            return Pixels(self.values)
+        return Pixels(self.values, valid)
+
+    def map(self, function: Callable[[Array], Array]) -> "Pixels":
+        """Apply a function that rearranges or moves an array to both the values and the mask."""
+        if self.valid is None:
+            return Pixels(function(self.values))
+        return Pixels(function(self.values), function(self.valid))
 
     def __getitem__(self, key: Any) -> "Pixels":
-        return Pixels(self.values[key], None if self.valid is None else self.valid[key])
+        return self.map(lambda array: array[key])
 
-    def picked(self, indices: Sequence[Array], first_axis: int = 2) -> "Pixels":
-        valid = None if self.valid is None else pick(self.valid, indices, first_axis)
-        return Pixels(pick(self.values, indices, first_axis), valid)
+    def of_images(self, images: HostArray) -> "Pixels":
+        """Some images of the batch."""
+        return self.map(lambda array: pick(array, [images], first_axis=0))
 
-    def floats(self, precision: np.dtype[Any], base: Array) -> Array:
-        """`base` is `Extent.base`."""
-        return cast(self.values if base is None else self.values - per_channel(self.values, base), precision)
+    def at(self, indices: Sequence[HostArray]) -> "Pixels":
+        """The pixels at every combination of some indices along each spatial axis."""
+        return self.map(lambda array: pick(array, indices))
+
+    def moved_to(self, gpu: Gpu | None) -> "Pixels":
+        """The pixels on a GPU, or off one if `gpu` is None."""
+        return self.map(lambda array: devices.move(array, gpu))
+
+    def as_floats(self, precision: DType, base: HostArray | None) -> Array:
+        """The values as floats, less `Extent.base`."""
+        if base is None:
+            return cast(self.values, precision)
+        return cast(self.values - per_channel(self.values, base), precision)
 
 
-def per_channel(like: Array, values: Array, dtype: Any = None) -> Array:
+def per_channel(like: Array, values: HostArray) -> Array:
     """(batch, channel) values, ready to broadcast against an image."""
-    return beside(like, np.reshape(values, (*values.shape, *(1,) * (like.ndim - 2))), dtype)
+    return asarray_like(like, np.reshape(values, values.shape + (1,) * (like.ndim - 2)))
 
 
-def converted(floats: Array, dtype: np.dtype[Any], base: Array = None) -> Array:
-    """Undo `Pixels.floats`, rounding and clipping to `dtype`."""
-    xp, native = namespace(floats), dtype.newbyteorder("=")
-    if base is not None and native != base.dtype:
-        floats, base = floats + per_channel(floats, base.astype(float)), None
+def from_floats(floats: Array, dtype: DType, base: HostArray | None = None) -> Array:
+    """Undo `Pixels.as_floats`, rounding and clipping to `dtype`."""
+    xp = namespace(floats)
+    native = dtype.newbyteorder("=")
+    if base is not None and native != base.dtype:  # only the input's own dtype can take the base back exactly
+        floats = floats + per_channel(floats, base.astype(float))
+        base = None
     if dtype.kind == "f":
         return cast(floats, dtype)
-    limits, real = np.iinfo(native), numpy_dtype(floats).type
-    # The nearest float to the largest integer may lie above it.
-    top = real(limits.max) if int(real(limits.max)) <= limits.max else np.nextafter(real(limits.max), real(0))
+    limits = np.iinfo(native)
+    real = numpy_dtype(floats).type
+    top = real(limits.max)
+    if int(top) > limits.max:  # the nearest float to the largest integer may lie above it
+        top = np.nextafter(top, real(0))
     whole = cast(xp.clip(xp.round(floats), float(limits.min), float(top)), native)
-    return cast(whole if base is None else whole + per_channel(whole, base), dtype)
+    if base is not None:
+        whole = whole + per_channel(whole, base)
+    return cast(whole, dtype)
 
 
-def unchanged(values: Array, dtype: np.dtype[Any]) -> Array:
-    """The values as they are, as nearly as `dtype` allows. May be the same array."""
-    xp, own = namespace(values), numpy_dtype(values)
-    if dtype.kind == "f" or np.can_cast(own, dtype):
+def unchanged(values: Array, dtype: DType) -> Array:
+    """The values as they are, as nearly as `dtype` allows. It may be the same array."""
+    xp = namespace(values)
+    own_dtype = numpy_dtype(values)
+    if dtype.kind == "f" or np.can_cast(own_dtype, dtype):
         return cast(values, dtype)
-    floats = cast(values, working_dtype("image", own))
-    return converted(xp.where(xp.isnan(floats), xp.zeros_like(floats), floats), dtype)
+    floats = cast(values, working_dtype("image", own_dtype))
+    return from_floats(xp.where(xp.isnan(floats), xp.zeros_like(floats), floats), dtype)

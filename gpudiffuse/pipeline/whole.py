@@ -1,71 +1,53 @@
 """`denoise` for arrays that fit in memory."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import devices
-from ..backend.namespace import Array, cast, namespace
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import cast, namespace
+from ..noise.extent import Extent
 from ..noise.survey import Lattice, pick
-from .apply import apply_plan
-from .pilot import is_huge, pilot_lattice, piloted
+from .apply import apply_on_device
 from .pixels import Pixels
-from .plan import Plan, make_plans
+from .plan import Plan
+from .planning import plan_run
 from .request import Request
 
 
-def plan_whole(request: Request, pixels: Pixels) -> tuple[Pixels, list[Plan]]:
-    """Also returns the pixels with NaN and infinity marked invalid."""
-    pixels, extent = pixels.inspected()
+class InMemory:
+    """A `Source` whose images are all at hand."""
 
-    def sample(images: Array, lattice: Lattice) -> Pixels:
-        return pixels.picked([images], 0).picked(lattice.indices)
+    def __init__(self, pixels: Pixels) -> None:
+        self.pixels, self._extent = pixels.measured()
 
-    return pixels, make_plans(request, extent, sample)
+    def measure(self) -> Extent:
+        return self._extent
 
+    def sample(self, images: HostArray, lattice: Lattice) -> Pixels:
+        return self.pixels.of_images(images).at(lattice.indices)
 
-def moved(pixels: Pixels, gpu: object) -> Pixels:
-    return Pixels(devices.move(pixels.values, gpu), None if pixels.valid is None else devices.move(pixels.valid, gpu))
-
-
-def apply_on_device(plan: Plan, pixels: Pixels, origin: tuple[int, ...] | None = None) -> Array:
-    """`apply_plan` where the request says, with the result back where the pixels are."""
-    home, gpu = devices.choose(None, pixels.values), devices.choose(plan.request.device, pixels.values)
-    with devices.working_on(gpu):
-        result = apply_plan(plan, moved(pixels, gpu), origin)
-    if gpu == home:
-        return result
-    result = devices.move(result, home)
-    if home is None and namespace(pixels.values) is not np:
-        result = namespace(pixels.values).asarray(result, device=pixels.values.device)
-    return cast(result, plan.request.dtype)
+    def exact_statistics(self, plan: Plan) -> None:
+        return None
 
 
-def pilot_on_device(plan: Plan, lattice: Lattice, picked: Pixels) -> Plan:
-    gpu = devices.choose(plan.request.device, picked.values)
-    with devices.working_on(gpu):
-        return piloted(plan, lattice, moved(picked, gpu))
+class Denoised(NamedTuple):
+    """A result in the internal layout, and the plan of its first image."""
+
+    values: Array
+    plan: Plan
 
 
-def _piloted_if_huge(plans: list[Plan], pixels: Pixels) -> Iterator[Plan]:
-    for plan in plans:
-        if not (is_huge(plan.request) and plan.is_global):
-            yield plan
-            continue
-        for row in range(len(plan.images)):
-            single = plan.select(np.array([row]))
-            lattice = pilot_lattice(single.request, single.extent)
-            yield pilot_on_device(single, lattice, pixels.picked([single.images], 0).picked(lattice.indices))
-
-
-def denoise_whole(request: Request, pixels: Pixels) -> tuple[Array, list[Plan]]:
-    """Denoise images of the internal layout."""
-    xp = namespace(pixels.values)
-    with devices.working_on(devices.choose(None, pixels.values)), np.errstate(over="ignore", under="ignore"):
-        pixels, plans = plan_whole(request, pixels)
-        plans = list(_piloted_if_huge(plans, pixels))
-        results = [apply_on_device(plan, pixels.picked([plan.images], 0)) for plan in plans]
+def denoise_whole(request: Request, pixels: Pixels) -> Denoised:
+    """Plan and denoise images of the internal layout."""
+    with devices.working_where(pixels.values), np.errstate(over="ignore", under="ignore"):
+        source = InMemory(pixels)
+        plans = plan_run(request, source)
+        results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
+        first_plan = next(plan for plan in plans if 0 in plan.images)
         if len(results) == 1:
-            return results[0], plans
+            return Denoised(results[0], first_plan)
         order = np.argsort(np.concatenate([plan.images for plan in plans]))
-        return cast(pick(xp.concat(results), [order], 0), request.dtype), plans
+        in_order = pick(namespace(pixels.values).concat(results), [order], first_axis=0)
+        return Denoised(cast(in_order, request.dtype), first_plan)

@@ -1,146 +1,198 @@
-"""`denoise` on Dask arrays. Nothing is computed until the result is."""
+"""`denoise` on Dask arrays. Nothing is computed until the result is.
+
+The graph has three passes over the chunks: one measures, one samples, and one denoises. Extents,
+samples and plans travel between them in arrays of objects, with one object to a chunk.
+"""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask.graph_manipulation import bind
 
 from ..backend import devices
-from ..backend.namespace import Array, as_array
-from ..noise.survey import Extent, Lattice
-from ..pipeline.pilot import pilot_lattice
-from ..pipeline.plan import Plan, make_plans, may_be_global, widest_halo
+from ..backend.arrays import Array, HostArray, UserArray, Window
+from ..backend.namespace import as_array
+from ..noise.extent import Extent
+from ..noise.survey import Lattice
+from ..pipeline.pixels import Pixels
+from ..pipeline.plan import Plan, worst_needs
+from ..pipeline.planning import plan_run, survey_lattice
 from ..pipeline.request import Request
-from ..pipeline.whole import denoise_whole, pilot_on_device
-from .tiles import ALIGNMENT, Piece, Window, assembled, batch_request, denoise_tile, inner, pixels_of, starts
+from ..pipeline.statistics_pass import sampled_statistics, statistics_lattice
+from ..pipeline.whole import denoise_whole
+from .tiles import Piece, assembled, denoise_tile, lengths, relative_to, starts
 
-_NO_OBJECTS = np.empty(0, object)
+_DaskArray: TypeAlias = da.Array
+_BlockId: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class _Chunking:
-    """The tasks that run on each chunk. Their last argument, if any, is the mask's chunk."""
+class _Gathered:
+    """A `Source` for one image whose extent and samples earlier tasks have gathered."""
+
+    extent: Extent
+    samples: list[tuple[Lattice, Pixels]]
+
+    def measure(self) -> Extent:
+        return self.extent
+
+    def sample(self, images: HostArray, lattice: Lattice) -> Pixels:
+        wanted = lattice.indices
+        return next(pixels for known, pixels in self.samples if all(map(np.array_equal, known.indices, wanted)))
+
+    def exact_statistics(self, plan: Plan) -> HostArray:
+        return sampled_statistics(plan, self)  # the sample of an image that is not huge is all of it
+
+
+@dataclass(frozen=True)
+class _ChunkTasks:
+    """The tasks that run on each chunk. Dask passes `block_id`, and `mask` is the mask's chunk if there is one."""
 
     request: Request
-    edges: tuple[tuple[int, ...], ...]
-    depth: tuple[int, ...]
+    edges: tuple[tuple[int, ...], ...]  # of the chunks, along each of the user's axes
+    uses_statistics: bool = False
+    overlap: tuple[int, ...] = ()  # with the neighbouring chunks
 
     @classmethod
-    def of(cls, request: Request, image: Array, depth: tuple[int, ...] = ()) -> "_Chunking":
-        return cls(request, tuple((0, *itertools.accumulate(sizes)) for sizes in image.chunks), depth)
+    def of(cls, request: Request, image: _DaskArray, **fields: Any) -> "_ChunkTasks":
+        return cls(request, tuple((0, *itertools.accumulate(sizes)) for sizes in image.chunks), **fields)
 
-    def _window(self, block_id: tuple[int, ...]) -> Window:
-        return tuple(slice(*edges[i : i + 2]) for edges, i in zip(self.edges, block_id, strict=True))
+    def denoise_images(self, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> UserArray:
+        """Do everything for a chunk that holds whole images."""
+        request = self.request.for_images(self._window(block_id))
+        result = denoise_whole(request, Pixels.of(request.layout, block, mask))
+        return _masked_like(block, request.layout.to_outer(result.values), ...)
 
-    def _boxed(self, value: object) -> Array:
+    def measure(self, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> HostArray:
+        """The extent of one chunk."""
+        layout = self.request.layout
+        with devices.working_where(block):
+            _, extent = Pixels.of(layout, block, mask).measured(starts(layout.inner_window(self._window(block_id))))
+        return self._boxed(extent)
+
+    def merge(self, extents: HostArray) -> HostArray:
+        """The extent of one image, from those of its chunks."""
+        return self._boxed(Extent.merge(list(extents.flat)))
+
+    def sample(self, extent: HostArray, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> HostArray:
+        """One chunk's piece of each lattice."""
+        layout = self.request.layout
+        window = layout.inner_window(self._window(block_id))
+        with devices.working_where(block):
+            pixels = Pixels.of(layout, block, mask)
+            return self._boxed([Piece.of(lattice, pixels, window) for lattice in self._lattices(extent.item())])
+
+    def plan(self, extent: HostArray, pieces: HostArray, block_id: _BlockId = ()) -> HostArray:
+        """The plan of one image, from the pieces of all its chunks."""
+        samples = [
+            (lattice, assembled(lattice, (of_chunk[index] for of_chunk in pieces.flat)))
+            for index, lattice in enumerate(self._lattices(extent.item()))
+        ]
+        [plan] = plan_run(self.request.for_images(self._window(block_id)), _Gathered(extent.item(), samples))
+        return self._boxed(plan)
+
+    def denoise(self, plan: HostArray, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> UserArray:
+        """Denoise one chunk, which comes with its overlap."""
+        layout = self.request.layout
+        core = self._window(block_id)
+        held = [
+            slice(max(0, part.start - overlap), min(length, part.stop + overlap))
+            for part, overlap, length in zip(core, self.overlap, layout.shape, strict=True)
+        ]
+        with devices.working_where(block):
+            pixels = Pixels.of(layout, block, mask)
+            result = denoise_tile(plan.item(), pixels, layout.inner_window(held), layout.inner_window(core))
+            result = layout.with_shape(lengths(core)).to_outer(result)
+        return _masked_like(block, result, relative_to(core, held))
+
+    def _lattices(self, extent: Extent) -> list[Lattice]:
+        """Every lattice that planning may ask for."""
+        lattices = [survey_lattice(extent)]
+        if self.uses_statistics:
+            lattices.append(statistics_lattice(self.request, extent))
+        return lattices
+
+    def _window(self, block_id: _BlockId) -> Window:
+        return tuple(slice(edges[index], edges[index + 1]) for edges, index in zip(self.edges, block_id, strict=True))
+
+    def _boxed(self, value: object) -> HostArray:
         box = np.empty((1,) * len(self.edges), object)
         box.flat[0] = value
         return box
 
-    def whole(self, block: Array, mask: Array = None, block_id: Any = None) -> Array:
-        request = batch_request(self.request, self._window(block_id))
-        result = request.layout.outward(denoise_whole(request, pixels_of(request.layout, block, mask))[0])
-        return _masked_like(block, result, ...)
 
-    def extent(self, block: Array, mask: Array = None, block_id: Any = None) -> Array:
-        layout = self.request.layout
-        with devices.working_on(devices.choose(None, block)):
-            return self._boxed(
-                pixels_of(layout, block, mask).inspected(starts(inner(layout, self._window(block_id))))[1]
-            )
-
-    def merge(self, extents: Array) -> Array:
-        return self._boxed(Extent.merge(list(extents.flat)))
-
-    def _lattices(self, extent: Extent) -> list[Lattice]:
-        survey = Lattice.for_noise(extent.box[0], extent.low.shape[1])
-        return [survey, pilot_lattice(self.request, extent)] if may_be_global(self.request) else [survey]
-
-    def pieces(self, extent: Array, block: Array, mask: Array = None, block_id: Any = None) -> Array:
-        layout = self.request.layout
-        with devices.working_on(devices.choose(None, block)):
-            pixels, window = pixels_of(layout, block, mask), inner(layout, self._window(block_id))
-            return self._boxed([Piece.of(lattice, pixels, window) for lattice in self._lattices(extent.item())])
-
-    def plan(self, extent: Array, pieces: Array, block_id: Any = None) -> Array:
-        lattices = self._lattices(extent.item())
-        samples = [assembled(lattice, (part[i] for part in pieces.flat)) for i, lattice in enumerate(lattices)]
-        [plan] = make_plans(batch_request(self.request, self._window(block_id)), extent.item(), lambda *_: samples[0])
-        return self._boxed(pilot_on_device(plan, lattices[1], samples[1]) if plan.is_global else plan)
-
-    def tile(self, plan: Array, block: Array, mask: Array = None, block_id: Any = None) -> Array:
-        layout, core = self.request.layout, self._window(block_id)
-        held = [
-            slice(max(0, s.start - d), min(n, s.stop + d))
-            for s, d, n in zip(core, self.depth, layout.shape, strict=True)
-        ]
-        with devices.working_on(devices.choose(None, block)):
-            result = denoise_tile(plan.item(), pixels_of(layout, block, mask), inner(layout, held), inner(layout, core))
-            result = layout.with_shape([part.stop - part.start for part in core]).outward(result)
-        return _masked_like(
-            block, result, tuple(slice(c.start - h.start, c.stop - h.start) for c, h in zip(core, held, strict=True))
-        )
+def _masked_like(block: UserArray, result: UserArray, core: Any) -> UserArray:
+    """A masked array's chunk comes back with its mask."""
+    if np.ma.isMaskedArray(block):
+        return np.ma.MaskedArray(result, np.ma.getmaskarray(block)[core])
+    return result
 
 
-def _masked_like(block: Array, result: Array, core: Any) -> Array:
-    return np.ma.MaskedArray(result, np.ma.getmaskarray(block)[core]) if np.ma.isMaskedArray(block) else result
-
-
-def _arrays(request: Request, image: Array, mask: Array, chunks: dict[int, Any]) -> list[Array]:
+def _rechunked(request: Request, image: _DaskArray, mask: UserArray, chunks: dict[int, Any]) -> list[_DaskArray]:
     """The image, then the mask if there is one, chunked alike and with all channels together."""
     image = image.rechunk(chunks | dict.fromkeys(request.layout.channel, -1))
     if mask is None:
         return [image]
-    mask = mask if isinstance(mask, da.Array) else da.from_array(as_array(mask), asarray=False)
-    return [image, da.broadcast_to(mask.reshape(request.layout.mask_shape(mask)), image.shape).rechunk(image.chunks)]
+    if not isinstance(mask, da.Array):
+        mask = da.from_array(as_array(mask), asarray=False)
+    mask = da.broadcast_to(mask.reshape(request.layout.mask_shape(mask)), image.shape)
+    return [image, mask.rechunk(image.chunks)]
 
 
-def _plans(request: Request, arrays: list[Array]) -> Array:
+def _lazy_plans(request: Request, arrays: list[_DaskArray], uses_statistics: bool) -> _DaskArray:
     """An array of objects with a plan for each image. Each batch axis must be in chunks of 1."""
-    tasks, ndim = _Chunking.of(request, arrays[0]), arrays[0].ndim
+    tasks = _ChunkTasks.of(request, arrays[0], uses_statistics=uses_statistics)
+    ndim = arrays[0].ndim
 
-    def boxes(task: Any, *inputs: Array) -> Array:
-        return da.map_blocks(task, *inputs, chunks=(1,) * ndim, dtype=object, meta=_NO_OBJECTS.reshape((0,) * ndim))
+    def one_object_per_chunk(task: Callable[..., HostArray], *inputs: _DaskArray) -> _DaskArray:
+        return da.map_blocks(task, *inputs, chunks=(1,) * ndim, dtype=object, meta=np.empty((0,) * ndim, object))
 
-    def by_image(array: Array) -> Array:
-        return array.rechunk(dict.fromkeys(request.layout.spatial, -1), method="tasks")
+    def gathered_by_image(objects: _DaskArray) -> _DaskArray:
+        return objects.rechunk(dict.fromkeys(request.layout.spatial, -1), method="tasks")
 
-    extents = boxes(tasks.merge, by_image(boxes(tasks.extent, *arrays)))
-    return boxes(tasks.plan, extents, by_image(boxes(tasks.pieces, extents, *_loaded_again(arrays, extents))))
+    chunk_extents = one_object_per_chunk(tasks.measure, *arrays)
+    extents = one_object_per_chunk(tasks.merge, gathered_by_image(chunk_extents))
+    pieces = one_object_per_chunk(tasks.sample, extents, *_loaded_again(arrays, after=extents))
+    return one_object_per_chunk(tasks.plan, extents, gathered_by_image(pieces))
 
 
-def _loaded_again(arrays: list[Array], after: Array) -> list[Array]:
+def _loaded_again(arrays: list[_DaskArray], after: _DaskArray) -> list[_DaskArray]:
     """Without this, Dask would hold every chunk in memory from one pass until the next."""
     return [bind(array, after, seed=after.name) for array in arrays]
 
 
-def denoise_lazily(request: Request, image: Array, mask: Array) -> Array:
+def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _DaskArray:
+    """Build the graph that denoises a Dask array. The result is chunked as the image is."""
     layout = request.layout
-    halo = dict(zip(layout.spatial[::-1], widest_halo(request)[::-1], strict=False))
-    meta = image._meta.astype(request.dtype)
+    like_result = {"dtype": request.dtype, "meta": da.utils.meta_from_array(image).astype(request.dtype)}
     if all(image.numblocks[axis] == 1 for axis in layout.spatial):
-        arrays = _arrays(request, image, mask, {})
-        result = da.map_blocks(_Chunking.of(request, arrays[0]).whole, *arrays, dtype=request.dtype, meta=meta)
+        arrays = _rechunked(request, image, mask, {})
+        result = da.map_blocks(_ChunkTasks.of(request, arrays[0]).denoise_images, *arrays, **like_result)
         return result.rechunk(image.chunks)
+
+    needs = worst_needs(request)
     chunks: dict[int, Any] = dict.fromkeys(layout.batch, 1)
-    depth = [0] * image.ndim
-    for axis, width in halo.items():
-        # Dask takes a halo from the nearest chunk only, so smaller chunks are joined.
-        width += ALIGNMENT - 1
+    overlap = [0] * image.ndim
+    for axis, halo in layout.by_spatial_axis(needs.halo).items():
+        # Dask takes an overlap from the nearest chunk only, so smaller chunks are joined.
+        width = halo + needs.alignment - 1
         chunks[axis] = da.overlap.ensure_minimum_chunksize(min(width, image.shape[axis]), image.chunks[axis])
-        depth[axis] = width if len(chunks[axis]) > 1 else 0
-    arrays = _arrays(request, image, mask, chunks)
-    plans = _plans(request, arrays)
-    with_halos = [da.overlap.overlap(array, tuple(depth), "none") for array in _loaded_again(arrays, plans)]
-    tasks = _Chunking.of(request, arrays[0], tuple(depth))
-    result = da.map_blocks(tasks.tile, plans, *with_halos, chunks=arrays[0].chunks, dtype=request.dtype, meta=meta)
+        if len(chunks[axis]) > 1:
+            overlap[axis] = width
+    arrays = _rechunked(request, image, mask, chunks)
+    plans = _lazy_plans(request, arrays, needs.uses_statistics)
+    overlapping = [da.overlap.overlap(array, tuple(overlap), "none") for array in _loaded_again(arrays, after=plans)]
+    tasks = _ChunkTasks.of(request, arrays[0], overlap=tuple(overlap))
+    result = da.map_blocks(tasks.denoise, plans, *overlapping, chunks=arrays[0].chunks, **like_result)
     return result.rechunk(image.chunks)
 
 
-def plan_now(request: Request, image: Array, mask: Array) -> list[Plan]:
-    """Compute each image's plan, for `estimate_noise` and its kin."""
-    plans = _plans(request, _arrays(request, image, mask, dict.fromkeys(request.layout.batch, 1))).compute()
+def plan_now(request: Request, image: _DaskArray, mask: UserArray) -> list[Plan]:
+    """Compute each image's plan, for `explain` and the estimates."""
+    arrays = _rechunked(request, image, mask, dict.fromkeys(request.layout.batch, 1))
+    plans = _lazy_plans(request, arrays, worst_needs(request).uses_statistics).compute()
     return [replace(plan, images=np.array([index])) for index, plan in enumerate(plans.flat)]

@@ -1,106 +1,116 @@
-"""What streaming and Dask share: surveying an image piece by piece, and denoising one tile of it."""
+"""What streaming and Dask share: sampling an image piece by piece, and denoising one tile of it.
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+A tile has a core, which is its share of the result, and around that a halo. Windows here are on
+the spatial axes of the internal layout.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..backend.layout import Layout
-from ..backend.namespace import Array, as_array, to_host
-from ..models.learned import LEVELS
+from ..backend.arrays import Array, HostArray, Window
+from ..backend.namespace import to_host
 from ..noise.survey import Lattice
+from ..pipeline.apply import apply_on_device
 from ..pipeline.pixels import Pixels
 from ..pipeline.plan import Plan
-from ..pipeline.request import Request
-from ..pipeline.whole import apply_on_device
-
-Window = tuple[slice, ...]
-ALIGNMENT = 2 ** (LEVELS - 1)  # a tile's pyramid must line up with the image's
-
-
-def pixels_of(layout: Layout, block: Array, mask: Array = None) -> Pixels:
-    """A block of the user's array, in the internal layout."""
-    layout, array = layout.with_shape(block.shape), as_array(block)
-    mask = layout.full_mask(block, array, mask)
-    return Pixels(layout.inward(array), None if mask is None else layout.inward(mask))
-
-
-def inner(layout: Layout, window: Sequence[slice]) -> Window:
-    """The internal spatial axes of a window on the user's array."""
-    spatial = tuple(window[axis] for axis in layout.spatial)
-    return (slice(0, 1), *spatial) if len(spatial) == 1 else spatial
 
 
 def starts(window: Window) -> tuple[int, ...]:
+    """Where a window starts along each axis."""
     return tuple(part.start for part in window)
 
 
-def padded(core: Window, halo: Sequence[int], shape: Sequence[int]) -> Window:
-    """The core with its halo, starting at a multiple of ALIGNMENT."""
+def lengths(window: Sequence[slice]) -> tuple[int, ...]:
+    """A window's shape."""
+    return tuple(part.stop - part.start for part in window)
+
+
+def windows(shape: Iterable[int], steps: Iterable[int]) -> Iterator[Window]:
+    """Cover a shape in C order, with windows of these lengths."""
+
+    def along(length: int, step: int) -> list[slice]:
+        return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+    return itertools.product(*map(along, shape, steps))
+
+
+def relative_to(part: Window, whole: Sequence[slice]) -> Window:
+    """The window that finds `part` in an array that holds `whole`."""
     return tuple(
-        slice(max(0, part.start - width) // ALIGNMENT * ALIGNMENT, min(n, part.stop + width))
-        for part, width, n in zip(core, halo, shape, strict=True)
+        slice(inner.start - outer.start, inner.stop - outer.start) for inner, outer in zip(part, whole, strict=True)
     )
 
 
-def within(part: Window, whole: Window) -> tuple[slice, ...]:
-    """Indexes `part` in an array of the internal layout that holds `whole`."""
-    spatial = (slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True))
-    return (slice(None), slice(None), *spatial)
+def within(part: Window, whole: Window) -> Window:
+    """Like `relative_to`, for an array that has batch and channel axes first."""
+    return (slice(None), slice(None), *relative_to(part, whole))
 
 
-def batch_request(request: Request, window: Sequence[slice]) -> Request:
-    """The request for the whole images that a window on the user's array selects."""
-    layout = request.layout
-    part = layout.with_shape([s.stop - s.start if a in layout.batch else layout.shape[a] for a, s in enumerate(window)])
-    if request.sigma is None:
-        return replace(request, layout=part)
-    sigma = request.sigma.reshape(*layout.sizes(layout.batch), -1)[tuple(window[axis] for axis in layout.batch)]
-    return replace(request, layout=part, sigma=sigma.reshape(part.inner_shape[:2]))
+def with_halo(core: Window, plan: Plan) -> Window:
+    """The core with the halo that the plan needs, aligned as it needs, and ending at the image's border."""
+    alignment = plan.needs.alignment
+    return tuple(
+        slice(max(0, part.start - halo) // alignment * alignment, min(length, part.stop + halo))
+        for part, halo, length in zip(core, plan.needs.halo, plan.request.settings.space.shape, strict=True)
+    )
+
+
+def denoise_tile(plan: Plan, pixels: Pixels, held: Window, core: Window) -> Array:
+    """Denoise `core`. The pixels cover `held`, which must contain it with the plan's halo."""
+    window = with_halo(core, plan)
+    with np.errstate(over="ignore", under="ignore"):
+        result = apply_on_device(plan, pixels[within(window, held)].with_holes_marked(), starts(window))
+    return result[within(core, window)]
+
+
+def places_in(lattice: Lattice, window: Window) -> list[HostArray] | None:
+    """Along each axis, which of a lattice's indices lie in a window; None if the window holds none."""
+    places = [
+        np.flatnonzero((indices >= part.start) & (indices < part.stop))
+        for indices, part in zip(lattice.indices, window, strict=True)
+    ]
+    if not all(map(len, places)):
+        return None
+    return places
 
 
 @dataclass(frozen=True)
 class Piece:
     """The part of a lattice's pixels that one tile holds, on the host."""
 
-    places: list[Array]  # along each axis, among the lattice's indices
+    places: list[HostArray]  # along each axis, among the lattice's indices
     pixels: Pixels
-
-    @staticmethod
-    def places_in(lattice: Lattice, window: Window) -> list[Array] | None:
-        places = [np.flatnonzero((i >= w.start) & (i < w.stop)) for i, w in zip(lattice.indices, window, strict=True)]
-        return places if all(map(len, places)) else None
 
     @classmethod
     def of(cls, lattice: Lattice, pixels: Pixels, window: Window) -> "Piece | None":
-        places = cls.places_in(lattice, window)
+        """The piece in the pixels that cover a window; None if they hold none of the lattice."""
+        places = places_in(lattice, window)
         if places is None:
             return None
-        picked = pixels.picked(
-            [i[p] - w.start for i, p, w in zip(lattice.indices, places, window, strict=True)]
-        ).marked()
-        return cls(
-            places, Pixels(np.array(to_host(picked.values)), None if picked.valid is None else to_host(picked.valid))
-        )
+        local = [
+            indices[place] - part.start for indices, place, part in zip(lattice.indices, places, window, strict=True)
+        ]
+        # A view would keep the whole tile in memory.
+        return cls(places, pixels.at(local).with_holes_marked().map(lambda array: np.array(to_host(array))))
 
 
 def assembled(lattice: Lattice, pieces: Iterable[Piece | None]) -> Pixels:
-    values = valid = np.empty(0)
+    """Put the pieces from all tiles together, as the image at the lattice's indices."""
+    values = np.empty(0)
+    valid = np.empty(0, bool)
     for piece in filter(None, pieces):
         if not values.size:
             shape = (*piece.pixels.values.shape[:2], *map(len, lattice.indices))
-            values, valid = np.empty(shape, piece.pixels.values.dtype), np.ones(shape, bool)
+            values = np.empty(shape, piece.pixels.values.dtype)
+            valid = np.ones(shape, bool)
         where: Any = (..., *np.ix_(*piece.places))
         values[where] = piece.pixels.values
         if piece.pixels.valid is not None:
             valid[where] = piece.pixels.valid
-    return Pixels(values, None if valid.all() else valid)
-
-
-def denoise_tile(plan: Plan, pixels: Pixels, held: Window, core: Window) -> Array:
-    """Denoise `core`. The pixels cover `held`, which must contain it with the plan's halo."""
-    window = padded(core, plan.halo, plan.request.layout.inner_shape[2:])
-    with np.errstate(over="ignore", under="ignore"):
-        result = apply_on_device(plan, pixels[within(window, held)].marked(), starts(window))
-    return result[within(core, window)]
+    if valid.all():
+        return Pixels(values)
+    return Pixels(values, valid)

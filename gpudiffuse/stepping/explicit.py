@@ -4,26 +4,33 @@ import math
 from dataclasses import dataclass
 
 from .. import _checks
+from ..backend.arrays import Array, Field, UserArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import Array
 from ..models.constraints import Constant
 from ..models.linear import Heat
-from ..models.parts import Model, gaussian_side
+from ..models.parts import Model, Traits, gaussian_side, launch_operator, parts_of
 from ..models.state import CompiledState, State
 from . import terms
-from .stepper import Stepper
+from .stepper import Scheme, StabilityLimit, Stepper
 
 
 @dataclass(frozen=True)
 class Explicit(Stepper):
-    """Forward Euler. It needs dt <= 1 / (M diag(S) + R), which is 0.25 for the heat equation in 2-D.
+    """Forward Euler: u <- u + dt (R (u0 - u) - M S u).
+
+    It needs dt <= 1 / (M diag(S) + R), which is 0.25 for the heat equation in 2-D.
 
     Parameters
     ----------
     dt : float
+        The step.
     blur : float
         Blur each update by a 3-wide Gaussian of this standard deviation. With the same
         `Model.presmoothing`, this evolves Kumar et al. (2.4) as printed and returns G * u.
+
+    See Also
+    --------
+    ThetaADI, AOS : Steppers that take larger steps.
     """
 
     blur: float = 0.0
@@ -32,68 +39,91 @@ class Explicit(Stepper):
         super().__post_init__()
         _checks.number_field(self, "blur", at_least=0)
 
+    def _traits(self) -> Traits:
+        return Traits(reach=int(self.blur > 0))
+
+    def _scheme(self, axes: int) -> Scheme:
+        return Scheme(limit=StabilityLimit(diffusion=1.0, constraint=1.0))
+
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
         change = self.dt * terms.force(state)
-        return state.u + (state.domain.smooth(change, 1, gaussian_side(self.blur)) if self.blur else change)
+        if self.blur:
+            change = state.domain.smooth(change, 1, gaussian_side(self.blur))
+        return state.u + change
 
     def _launch(self, state: CompiledState, model: Model, change: Array) -> None:
-        pull = (
-            0.0 if model.constraint is None else model.constraint.value if type(model.constraint) is Constant else None
-        )
+        constraint = _uniform_constraint(model)
         # Buffers swap in the fused step, which images that have stopped would miss.
-        if model.modulator is None and isinstance(pull, float) and not self.blur and state.grid.active is None:
-            if state.step % 2:
-                out = state.image_buffer("u")
-            else:
-                out = state.start if state.may_overwrite and not pull else state.image_buffer("work")
-            io = {
-                "u": state.u,
-                "out": out,
-                "start": state.start,
-                "constraint": pull,
-                "chroma": model.chroma,
-                "dt": self.dt,
-            }
-            model.operator._launch(state, change, io)
-            state.u, state.constraint = out, pull
+        if model.modulator is None and constraint is not None and not self.blur and state.grid.active is None:
+            self._launch_fused(state, model, constraint, change)
             return
-        arguments, out = terms.launch_terms(state, model), state.image_buffer("u")
+        step_terms = terms.launch_terms(state, model)
+        out = state.image_buffer("u")
         if self.blur:
-            state.launch("Advance", **arguments, gain=self.dt, change=state.su, defer=True)
+            state.launch("Advance", terms=step_terms, gain=self.dt, change=state.su, defer=True)
             blurred = state.smooth(state.su, state.su, 1, gaussian_side(self.blur))
             state.launch("Combine", change, x=state.u, a=1.0, y=blurred, b=1.0, out=out)
         else:
-            state.launch("Advance", change, **arguments, gain=self.dt)
+            state.launch("Advance", change, terms=step_terms, gain=self.dt)
         state.u = out
 
-    def _stiffness_weights(self) -> tuple[float, float]:
-        return 1.0, 1.0
+    def _launch_fused(self, state: CompiledState, model: Model, constraint: float, change: Array) -> None:
+        """The operator's kernel takes the whole step, from one buffer into another."""
+        if state.step % 2:
+            out = state.image_buffer("u")
+        elif state.may_overwrite and not constraint:
+            out = state.start
+        else:
+            out = state.image_buffer("work")
+        io = {
+            "u": state.u,
+            "out": out,
+            "start": state.start,
+            "constraint": constraint,
+            "chroma": model.chroma,
+            "dt": self.dt,
+        }
+        launch_operator(model.operator, state, change, io)
+        state.u = out
+        state.constraint = constraint
 
-    def _reach(self) -> int:
-        return int(self.blur > 0)
+
+def _uniform_constraint(model: Model) -> float | None:
+    """R, if it is one number for all pixels and steps."""
+    if model.constraint is None:
+        return 0.0
+    if type(model.constraint) is Constant and isinstance(model.constraint.value, float):
+        return model.constraint.value
+    return None
 
 
 @dataclass(frozen=True)
 class SecondOrder(Stepper):
-    """Central differences on inertia u_tt + damping u_t + M S(u) = R (u0 - u). Barbu (8) and (10).
+    """Central differences on the damped wave equation, inertia u_tt + damping u_t + M S(u) = R (u0 - u).
 
     It needs dt^2 (2 M diag(S) + R) <= 4 inertia.
 
     Parameters
     ----------
     dt : float
+        The step.
     inertia : float
         Larger is more wave-like.
     damping : float
         Larger is slower, and closer to plain diffusion.
     velocity : float or array of the image's spatial shape
         du/dt at the start.
+
+    References
+    ----------
+    T. Barbu, "Digital image restoration using linear PDE-based filtering models",
+    2022, (8) and (10).
     """
 
     dt: float = 1.0
     inertia: float = 1.0
     damping: float = 1.0
-    velocity: Array = 0.0
+    velocity: UserArray = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,18 +131,25 @@ class SecondOrder(Stepper):
         _checks.number_field(self, "damping", at_least=0)
         _checks.number_or_array_field(self, "velocity")
 
+    def _scheme(self, axes: int) -> Scheme:
+        limit = StabilityLimit(diffusion=2.0, constraint=1.0, inertia=self.inertia)
+        return Scheme(limit=limit, makes_waves=True, carried=("change",))
+
     def _recurrence(self, step: int) -> tuple[float, float]:
-        """Weights of the last change (at first, of the velocity) and of the force."""
-        mass, drag = self.inertia / self.dt**2, self.damping / (2 * self.dt)
+        """The weights of the last change (on the first step, of the velocity) and of the force."""
+        mass = self.inertia / self.dt**2
+        drag = self.damping / (2 * self.dt)
         if step == 1:
             return self.dt * (1 - drag / mass), 1 / (2 * mass)
         return (mass - drag) / (mass + drag), 1 / (mass + drag)
 
-    def _previous(self, state: State) -> Array:
+    def _previous(self, state: State) -> Field:
         if state.step > 1:
             return state.memory["change"]
         velocity = state.plane("velocity", self.velocity)
-        return velocity if isinstance(velocity, float) else velocity + state.xp.zeros_like(state.u)
+        if isinstance(velocity, float):
+            return velocity
+        return velocity + state.xp.zeros_like(state.u)  # for every channel
 
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
         memory, gain = self._recurrence(state.step)
@@ -120,25 +157,24 @@ class SecondOrder(Stepper):
         return state.u + state.memory["change"]
 
     def _launch(self, state: CompiledState, model: Model, change: Array) -> None:
-        (memory, gain), previous = self._recurrence(state.step), self._previous(state)
-        kept = state.memory["change"] = state.image_buffer("change")
-        arguments = terms.launch_terms(state, model)
-        state.launch("Advance", change, **arguments, previous=previous, change=kept, memory=memory, gain=gain)
+        memory, gain = self._recurrence(state.step)
+        previous = self._previous(state)
+        state.memory["change"] = state.image_buffer("change")
+        state.launch(
+            "Advance",
+            change,
+            terms=terms.launch_terms(state, model),
+            previous=previous,
+            change=state.memory["change"],
+            memory=memory,
+            gain=gain,
+        )
         state.u = state.image_buffer("u")
-
-    def _stiffness_weights(self) -> tuple[float, float]:
-        return 2.0, 1.0
-
-    def _limit(self, stiffness: float) -> float:
-        return math.sqrt(4 * self.inertia * super()._limit(stiffness))
-
-    def _most_stiffness(self) -> float:
-        return 4 * self.inertia / self.dt**2
 
 
 @dataclass(frozen=True)
 class ComplexTime(Stepper):
-    """Forward Euler on complex diffusion, du/dt = exp(i angle) lap(u). Barbu (7).
+    """Forward Euler on complex diffusion, du/dt = exp(i angle) lap(u).
 
     It takes ``Model(Heat())``, and needs dt <= cos(angle) / diag(S). `Solution.imaginary` holds the
     imaginary part, an edge map: for a small angle, it is angle * t times the smoothed Laplacian.
@@ -146,8 +182,14 @@ class ComplexTime(Stepper):
     Parameters
     ----------
     dt : float
+        The step.
     angle : float
         In radians. 0 is the heat equation.
+
+    References
+    ----------
+    T. Barbu, "Digital image restoration using linear PDE-based filtering models",
+    2022, (7).
     """
 
     angle: float = math.pi / 30
@@ -156,30 +198,35 @@ class ComplexTime(Stepper):
         super().__post_init__()
         _checks.number_field(self, "angle", above=-math.pi / 2, below=math.pi / 2)
 
-    def _rotation(self, model: Model) -> tuple[float, float]:
-        if not isinstance(model.operator, Heat) or len(model._parts) > 1 or model.chroma != 1:
+    def _scheme(self, axes: int) -> Scheme:
+        limit = StabilityLimit(diffusion=1 / math.cos(self.angle), constraint=0.0)
+        return Scheme(limit=limit, carried=("imaginary",))
+
+    def _complex_step(self, model: Model) -> tuple[float, float]:
+        """The real and the imaginary part of dt exp(i angle)."""
+        if not isinstance(model.operator, Heat) or len(parts_of(model)) > 1 or model.chroma != 1:
             raise ValueError(f"ComplexTime takes Model(Heat()) with no modulator, constraint or chroma, got {model!r}")
         return self.dt * math.cos(self.angle), self.dt * math.sin(self.angle)
 
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
-        cos, sin = self._rotation(model)
+        cos, sin = self._complex_step(model)
         imaginary = state.once("imaginary", lambda: state.xp.zeros_like(state.u))
-        s_imaginary = terms.apply(state, imaginary)
+        s_imaginary = terms.apply_operator(state, imaginary)
         state.memory["imaginary"] = imaginary - cos * s_imaginary - sin * state.su
         return state.u - cos * state.su + sin * s_imaginary
 
     def _launch(self, state: CompiledState, model: Model, change: Array) -> None:
-        cos, sin = self._rotation(model)
+        cos, sin = self._complex_step(model)
         terms.launch_terms(state, model)
-        imaginary = s_imaginary = 0.0
+        imaginary: Field = 0.0
+        s_imaginary: Field = 0.0
         if state.step > 1:
-            imaginary, s_imaginary = state.memory["imaginary"], state.image_buffer("s_imaginary")
-            model.operator._launch(state, None, {"u": imaginary, "out": s_imaginary})
-        out = state.memory["imaginary"] = state.image_buffer("imaginary")
-        state.launch("Combine", x=imaginary, a=1.0, y=s_imaginary, b=-cos, z=state.su, c=-sin, out=out)
-        out = state.image_buffer("u")
-        state.launch("Combine", change, x=state.u, a=1.0, y=state.su, b=-cos, z=s_imaginary, c=sin, out=out)
-        state.u = out
-
-    def _stiffness_weights(self) -> tuple[float, float]:
-        return 1 / math.cos(self.angle), 0.0
+            imaginary = state.memory["imaginary"]
+            s_imaginary = state.image_buffer("s_imaginary")
+            launch_operator(model.operator, state, None, {"u": imaginary, "out": s_imaginary})
+        next_imaginary = state.image_buffer("imaginary")
+        next_real = state.image_buffer("u")
+        state.launch("Combine", x=imaginary, a=1.0, y=s_imaginary, b=-cos, z=state.su, c=-sin, out=next_imaginary)
+        state.launch("Combine", change, x=state.u, a=1.0, y=state.su, b=-cos, z=s_imaginary, c=sin, out=next_real)
+        state.memory["imaginary"] = next_imaginary
+        state.u = next_real

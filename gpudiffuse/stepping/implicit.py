@@ -1,19 +1,23 @@
 """Steppers that solve linear systems, with the coefficients frozen at the start of each step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import _checks
+from ..backend.arrays import Array, Field
 from ..backend.launcher import Launcher
-from ..backend.namespace import Array
-from ..models.parts import Model
+from ..backend.namespace import add_up
+from ..models.parts import Model, traits_of
 from ..models.state import CompiledState, State
 from . import terms
-from .stepper import Stepper
+from .stepper import Scheme, StabilityLimit, Stepper
 from .tridiagonal import solve_lines
 
+# Jacobi iteration ends when its correction is this many rounding errors of the right-hand side.
+_JACOBI_ROUNDINGS = 8
 
-def _solve_along(state: State, axis: int, dt: float, extra: Array, rhs: Array, launcher: Launcher | None) -> Array:
+
+def _solve_along(state: State, axis: int, dt: float, extra: Field, rhs: Array, launcher: Launcher | None) -> Array:
     """Solve (1 + extra + dt M S_axis) x = rhs."""
     lower, upper, leak = (dt * state.rate * weight for weight in state.weights[axis])
     system = (-lower, 1 + extra + lower + upper + leak, -upper, rhs)
@@ -21,17 +25,30 @@ def _solve_along(state: State, axis: int, dt: float, extra: Array, rhs: Array, l
 
 
 def _launch_sweeps(state: CompiledState, model: Model, kernel: str, change: Array, **arguments: Any) -> None:
-    arguments |= terms.launch_terms(state, model, keep_weights=True)
+    """Take a step by one line kernel for each axis, the last axis first."""
     axes = state.domain.axes
+    weights = {name: state.buffer(name, state.grid.ndim) for name in traits_of(model.operator).stored_weights}
+    step_terms = terms.launch_terms(state, model, weights)
     for axis in reversed(axes):
-        last = axis == axes[0]
-        place = {"axis": 3 + axis, "first": axis == -1, "last": last, "share": 1 / len(axes)}
-        state.launch(kernel, change if last else None, **place, **arguments)
-    state.u = arguments["terms"]["next"]
+        is_last = axis == axes[0]
+        state.launch(
+            kernel,
+            change if is_last else None,
+            axis=3 + axis,
+            terms=step_terms,
+            weights=weights,
+            share=1 / len(axes),
+            first=axis == -1,
+            last=is_last,
+            **arguments,
+        )
+    state.u = step_terms["next"]
 
 
 @dataclass(frozen=True)
 class _ThetaMethod(Stepper):
+    """Takes a share theta of the step implicitly, and the rest explicitly."""
+
     dt: float = 1.0
     theta: float = 0.5
 
@@ -39,13 +56,19 @@ class _ThetaMethod(Stepper):
         super().__post_init__()
         _checks.number_field(self, "theta", at_least=0, at_most=1)
 
-    def _stiffness_weights(self) -> tuple[float, float] | None:
-        return None if self.theta >= 0.5 else (1 - 2 * self.theta,) * 2
+    def _scheme(self, axes: int) -> Scheme:
+        if self.theta >= 0.5:
+            return Scheme(implicit_weight=self.theta)
+        explicit_excess = 1 - 2 * self.theta
+        return Scheme(limit=StabilityLimit(explicit_excess, explicit_excess), implicit_weight=self.theta)
 
 
 @dataclass(frozen=True)
 class ThetaADI(_ThetaMethod):
-    """The alternating-direction theta-method, Kim (A.5): one tridiagonal solve per axis.
+    """The alternating-direction theta-method: one tridiagonal solve for each axis.
+
+    A step solves prod over axes of (1 + theta dt A_axis) (u_next - u) = dt (R (u0 - u) - M S u), where
+    A_axis is that axis's part of M S, plus an equal share of R.
 
     Parameters
     ----------
@@ -53,12 +76,21 @@ class ThetaADI(_ThetaMethod):
         The step. Beyond about 2 the result may overshoot; `AOS` never does.
     theta : float
         0.5 is Crank-Nicolson, second order in time for a linear model. 1 is fully implicit.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", (A.5).
     """
 
+    def _scheme(self, axes: int) -> Scheme:
+        return replace(super()._scheme(axes), may_overshoot=True)
+
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
-        # (A.5) with u subtracted from both sides: the same step, with less rounding error.
-        axes, implicit_dt = state.domain.axes, self.theta * self.dt
-        change, pull = self.dt * terms.force(state), implicit_dt * state.constraint / len(axes)
+        # Solving for the change rather than for u is the same step, with less rounding error.
+        axes = state.domain.axes
+        implicit_dt = self.theta * self.dt
+        pull = implicit_dt * state.constraint / len(axes)
+        change = self.dt * terms.force(state)
         for axis in reversed(axes):
             change = _solve_along(state, axis, implicit_dt, pull, change, line_solver)
         return state.u + change
@@ -69,16 +101,25 @@ class ThetaADI(_ThetaMethod):
 
 @dataclass(frozen=True)
 class Theta(_ThetaMethod):
-    """The unsplit theta-method, Kim (A.4) and Lim and Williams (13), which their theorems are about.
+    """The unsplit theta-method, (1 + theta dt (M S + R)) (u_next - u) = dt (R (u0 - u) - M S u).
 
-    It solves each step by Jacobi iteration, on the array engine only.
+    The papers' theorems are about this scheme. It solves each step by Jacobi iteration, on the
+    array engine only.
 
     Parameters
     ----------
-    dt, theta : float
-        As in `ThetaADI`.
+    dt : float
+        The step.
+    theta : float
+        0.5 is Crank-Nicolson, and 1 is fully implicit.
     max_iterations : int
-        Per step. A step that has not converged by then raises.
+        The most iterations in one step. A step that has not converged by then raises.
+
+    References
+    ----------
+    S. Kim, "Image denoising via diffusion modulation", (A.4).
+
+    H. Lim and T. N. Williams, "A non-standard anisotropic diffusion for speckle noise removal", (13).
     """
 
     max_iterations: int = 100_000
@@ -88,39 +129,50 @@ class Theta(_ThetaMethod):
         _checks.integer("max_iterations", self.max_iterations, at_least=1)
 
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
-        xp, implicit_dt = state.xp, self.theta * self.dt
+        xp = state.xp
+        implicit_dt = self.theta * self.dt
         rhs = self.dt * terms.force(state)
-        diagonal = 1 + implicit_dt * (state.constraint + state.rate * sum(map(sum, state.weights.values())))
-        axes = tuple(range(1, rhs.ndim))
-        tolerance = 8 * float(xp.finfo(rhs.dtype).eps) * xp.max(xp.abs(rhs), axis=axes)
+        diagonal = 1 + implicit_dt * (state.constraint + state.rate * terms.diagonal(state))
+        per_image = tuple(range(1, rhs.ndim))
+        tolerance = _JACOBI_ROUNDINGS * float(xp.finfo(rhs.dtype).eps) * xp.max(xp.abs(rhs), axis=per_image)
         change = xp.zeros_like(rhs)
         for _ in range(self.max_iterations):
-            pull = state.rate * terms.apply(state, change) + state.constraint * change
+            pull = state.rate * terms.apply_operator(state, change) + state.constraint * change
             correction = (rhs - change - implicit_dt * pull) / diagonal
             change = change + correction
-            if not xp.any(xp.max(xp.abs(correction), axis=axes) > tolerance):
+            if not xp.any(xp.max(xp.abs(correction), axis=per_image) > tolerance):
                 return state.u + change
         raise RuntimeError(f"step {state.step} did not converge in {self.max_iterations} iterations; lower dt")
 
 
 @dataclass(frozen=True)
 class AOS(Stepper):
-    """Additive operator splitting: the mean of one implicit solve per axis. First order in time.
+    """Additive operator splitting: the mean of one implicit solve for each of the m axes.
 
-    It keeps the maximum principle at any step size (Weickert, ter Haar Romeny and Viergever, 1998).
+    Each solves (1 + dt R + m dt M S_axis) x = u + dt R u0. The scheme is first order in time, and
+    keeps the maximum principle at any step size.
 
     Parameters
     ----------
     dt : float
         The step. Very large ones leave streaks along the axes.
+
+    References
+    ----------
+    Weickert, ter Haar Romeny and Viergever, 1998.
     """
 
     dt: float = 1.0
 
+    def _scheme(self, axes: int) -> Scheme:
+        return Scheme(implicit_weight=axes)
+
     def _step(self, state: State, model: Model, line_solver: Launcher | None) -> Array:
-        axes, pull = state.domain.axes, self.dt * state.constraint
+        axes = state.domain.axes
+        pull = self.dt * state.constraint
         rhs = state.u + pull * state.start
-        return sum(_solve_along(state, axis, len(axes) * self.dt, pull, rhs, line_solver) for axis in axes) / len(axes)
+        solutions = (_solve_along(state, axis, len(axes) * self.dt, pull, rhs, line_solver) for axis in axes)
+        return add_up(solutions) / len(axes)
 
     def _launch(self, state: CompiledState, model: Model, change: Array) -> None:
         _launch_sweeps(state, model, "AosSweep", change, dt=self.dt)

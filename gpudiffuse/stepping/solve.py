@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from ..backend import cupy_device, devices
+from ..backend import devices
+from ..backend.arrays import Array, HostArray, UserArray
 from ..backend.layout import BatchAxis, ChannelAxis, Layout
-from ..backend.namespace import Array, as_array, as_kind_of, cast, contiguous, namespace, numpy_dtype, working_dtype
+from ..backend.namespace import as_array, as_kind_of, cast, namespace, numpy_dtype, working_dtype
 from ..models.domain import Domain
 from ..models.parts import Model
 from ..models.state import State
-from .loop import Problem, march
+from .loop import Problem, integrate
 from .stepper import Stepper
 
 
@@ -33,16 +35,16 @@ class Solution:
         The imaginary part, after `ComplexTime`.
     """
 
-    image: Array
+    image: UserArray
     steps: int
     converged: bool
-    history: Array
-    constraint: Array
-    imaginary: Array = None
+    history: HostArray
+    constraint: UserArray
+    imaginary: UserArray = None
 
 
 def solve(
-    image: Array,
+    image: UserArray,
     model: Model,
     stepper: Stepper,
     *,
@@ -51,9 +53,9 @@ def solve(
     max_steps: int | None = None,
     channel_axis: ChannelAxis = "auto",
     batch_axis: BatchAxis = None,
-    spacing: Array = None,
-    mask: Array = None,
-    callback: Callable[[int, Array], object] | None = None,
+    spacing: Any = None,
+    mask: UserArray = None,
+    callback: Callable[[int, UserArray], object] | None = None,
     engine: str = "auto",
 ) -> Solution:
     """Advance du/dt + M S(u) = R (u0 - u) from u = u0 = `image`. Nothing is rescaled.
@@ -63,7 +65,9 @@ def solve(
     image : array
         Of any array library. It is never changed. Integers are converted to floats.
     model : Model
+        The operator S, the modulator M and the constraint R.
     stepper : ThetaADI, AOS, Theta, Explicit, SecondOrder or ComplexTime
+        The scheme, with its step.
     steps : int, optional
         Take exactly this many steps.
     tol : float, optional
@@ -76,6 +80,7 @@ def solve(
     callback : callable, optional
         Called after each step with its number, from 1, and a copy of the image.
     engine : {"auto", "array", "compiled"}
+        "auto" runs kernels where they apply, and array operations elsewhere.
 
     Returns
     -------
@@ -88,6 +93,11 @@ def solve(
     FloatingPointError
         If the solution becomes NaN or infinite, or ADI diverges.
 
+    See Also
+    --------
+    denoise : Finds the noise level, and chooses the parameters from it.
+    published : The papers' own settings.
+
     Examples
     --------
     >>> import numpy as np, gpudiffuse as gd
@@ -97,39 +107,57 @@ def solve(
     >>> solution.steps, bool(solution.image.std() < noisy.std() / 2)
     (4, True)
     """
-    problem = Problem.checked(model, stepper, steps, tol, max_steps)
+    problem = Problem.checked(model, stepper, steps=steps, tol=tol, max_steps=max_steps)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of (step, image), got {callback!r}")
     array = as_array(image)
-    xp, dtype = namespace(array), working_dtype("image", numpy_dtype(array))
+    xp = namespace(array)
+    dtype = working_dtype("image", numpy_dtype(array))
     layout = Layout.of(array.shape, channel_axis, batch_axis)
-    distances = layout.spacing(spacing)
-    with devices.working_on(cupy_device.device_of(array)):
-        given = start = layout.inward(cast(array, dtype))
-        good, mask = xp.isfinite(start), layout.full_mask(image, array, mask)
-        good = good if mask is None else good & layout.inward(mask)
-        valid = None
-        if not xp.all(good):
-            good = xp.all(good, axis=1, keepdims=True)
-            start, valid = xp.where(good, start, xp.zeros_like(start)), contiguous(cast(good, dtype))
+    space = layout.space(spacing)
 
-        def export(field: Array, holes: Array, copy: bool = False) -> Array:
-            field = layout.outward(field if valid is None else xp.where(good, field, holes))
-            return as_kind_of(image, xp.asarray(field, copy=True) if copy else field)
+    with devices.working_where(array):
+        given = layout.to_inner(cast(array, dtype))
+        valid = _valid_pixels(given, layout.inner_mask(image, array, mask))
+        start = given
+        if valid is not None:
+            start = xp.where(valid, given, xp.zeros_like(given))
+
+        def for_user(field: Array, in_holes: Array, copy: bool = False) -> UserArray:
+            if valid is not None:
+                field = xp.where(valid, field, in_holes)
+            field = layout.to_outer(field)
+            if copy:
+                field = xp.asarray(field, copy=True)
+            return as_kind_of(image, field)
 
         def report(state: State) -> None:
             if callback:
-                callback(state.step, export(state.u, given, copy=True))
+                callback(state.step, for_user(state.u, given, copy=True))
 
-        domain = Domain(start, distances, (0,) * len(distances), valid, valid)
-        outcome = march(start, domain, problem, engine, after_step=report)
-        state, imaginary = outcome.state, outcome.state.memory.get("imaginary")
+        domain = Domain.of(start, space, valid=valid)
+        outcome = integrate(start, domain, problem, engine, after_step=report)
+        state = outcome.state
         constraint = domain.over_channels(xp.zeros_like(start[:, :1, ...]) + state.constraint)
+        imaginary = state.memory.get("imaginary")
+        if imaginary is not None:
+            imaginary = for_user(imaginary, xp.zeros_like(imaginary))
         return Solution(
-            image=export(state.u, given, copy=state.step == 0),
+            image=for_user(state.u, given, copy=state.step == 0),  # with no step taken, u is the input itself
             steps=state.step,
             converged=outcome.converged,
             history=outcome.changes if layout.batch else outcome.changes[:, 0],
-            constraint=as_kind_of(image, layout.outward_plane(constraint)),
-            imaginary=None if imaginary is None else export(imaginary, xp.zeros_like(imaginary)),
+            constraint=as_kind_of(image, layout.plane_to_outer(constraint)),
+            imaginary=imaginary,
         )
+
+
+def _valid_pixels(image: Array, mask: Array | None) -> Array | None:
+    """A plane that is True where every channel is finite and unmasked; None if that is everywhere."""
+    xp = namespace(image)
+    valid = xp.isfinite(image)
+    if mask is not None:
+        valid = valid & mask
+    if xp.all(valid):
+        return None
+    return xp.all(valid, axis=1, keepdims=True)

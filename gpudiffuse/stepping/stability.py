@@ -1,91 +1,121 @@
 """Refuses a step beyond its stepper's stability limit, and a run that has diverged."""
 
-from ..backend.namespace import Array, to_host
-from ..models.linear import Directed, Heat
-from ..models.parts import Model, Part
-from ..models.state import CompiledState, State
-from .implicit import ThetaADI
-from .stepper import Stepper
+from dataclasses import replace
 
-_SAFE_ADI_STEP = 2.5  # in squared pixels
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import to_host
+from ..models.parts import Model, bound_of, traits_of
+from ..models.state import CompiledState, State
+from . import terms
+from .stepper import StabilityLimit, Stepper, scheme_of
+
+# In squared pixels. Up to this step, an ADI run whose changes shrink is taken to be sound.
+_SAFE_ADI_STEP = 2.5
+# How far beyond the image's range, as a share of it, a sound ADI run may go. In 2-D, Crank-Nicolson
+# may mirror a pixel about its neighbours, and no more.
+_SLACK_IN_IMAGES = 1.5
+_SLACK_IN_VOLUMES = 0.5
+# The limit as an error prints it, to six digits, must itself pass.
+_PRINTING_SLACK = 1 + 1e-5
 
 
 class DivergenceError(FloatingPointError, ValueError):
     """A run blew up. It is a ValueError too, as the cause is nearly always a dt that is too large."""
 
 
-def check_range(state: State, model: Model, stepper: Stepper, changes: Array) -> None:
-    """With varying coefficients ADI has no known limit, and in 3-D it can diverge while staying finite."""
-    operator, spacing = model.operator, state.domain.spacing
-    if not isinstance(stepper, ThetaADI) or not len(changes) or operator._obstacle() or isinstance(operator, Directed):
-        return  # the other operators' exact solutions stay within the image's range
+def check_range(state: State, model: Model, stepper: Stepper, changes: HostArray) -> None:
+    """Refuse a result that lies far outside the range that the exact solution stays in.
+
+    With varying coefficients ADI has no known limit, and in 3-D it can diverge while staying finite.
+    """
+    operator = traits_of(model.operator)
+    spacing = state.domain.spacing
+    range_is_known = operator.keeps_range and not operator.obstacle
+    if not (len(changes) and range_is_known and scheme_of(stepper, len(spacing)).may_overshoot):
+        return
     if stepper.dt <= _SAFE_ADI_STEP * min(spacing) ** 2 and (changes[-1] <= changes[0]).all():
         return
-    xp, axes = state.xp, tuple(range(1, state.u.ndim))
-    low, high = (to_host(bound(state.start, axis=axes)) for bound in (xp.min, xp.max))
-    if isinstance(operator, Heat) and operator.border == "zero":
-        low, high = low.clip(max=0), high.clip(min=0)
-    # In 2-D, Crank-Nicolson may mirror a pixel about its neighbours, and no more.
-    slack = (high - low) * (0.5 if len(spacing) == 3 else 1.5)
-    if (
-        (to_host(xp.min(state.u, axis=axes)) < low - slack) | (to_host(xp.max(state.u, axis=axes)) > high + slack)
-    ).any():
+    low, high = _range_of_each_image(state, state.start)
+    if operator.reaches_zero:
+        low = low.clip(max=0)
+        high = high.clip(min=0)
+    slack = (high - low) * (_SLACK_IN_VOLUMES if len(spacing) == 3 else _SLACK_IN_IMAGES)
+    lowest, highest = _range_of_each_image(state, state.u)
+    if (lowest < low - slack).any() or (highest > high + slack).any():
         raise DivergenceError(
             f"dt = {stepper.dt:g} is too large for ThetaADI with this model and spacing: the solution left the "
             "image's range; take more and smaller steps, or use AOS"
         )
 
 
-class StabilityGuard:
-    """Checks before the run if the parts' bounds are known, else afterwards from the values they took.
+def _range_of_each_image(state: State, images: Array) -> tuple[HostArray, HostArray]:
+    axes = tuple(range(1, images.ndim))
+    return to_host(state.xp.min(images, axis=axes)), to_host(state.xp.max(images, axis=axes))
 
-    Checking afterwards keeps the time loop from waiting for a GPU.
+
+class StabilityGuard:
+    """Checks the step against its limit: before the run if the parts' bounds are known, else afterwards.
+
+    Checking afterwards, from the values that the parts took, keeps the time loop from waiting for a GPU.
     """
 
     def __init__(self, state: State, model: Model, stepper: Stepper) -> None:
         self._stepper = stepper
-        self._allowed = stepper._most_stiffness() * (1 + 1e-5)  # the limit as printed must pass
-        self._watched: tuple[float, float] | None = None
-        self._worst: Array = None
-        weights = stepper._stiffness_weights()
-        if weights is None:
+        self._watched: StabilityLimit | None = None
+        self._worst: Array | None = None
+        limit = scheme_of(stepper, len(state.domain.axes)).limit
+        if limit is None:
             return
-        weights = (weights[0] * (max(model.chroma, 1) if state.u.shape[1] > 1 else 1), weights[1])
-        self._diagonal, modulator, constraint = (
-            absent if part is None else part._bound(state) if isinstance(part, Part) and not part._obstacle() else None
-            for part, absent in ((model.operator, None), (model.modulator, 1.0), (model.constraint, 0.0))
-        )
+        if state.u.shape[1] > 1:
+            limit = replace(limit, diffusion=limit.diffusion * max(model.chroma, 1))
+        self._allowed = limit.most_stiffness(stepper.dt) * _PRINTING_SLACK
+        self._diagonal = bound_of(model.operator, state)
+        modulator = 1.0 if model.modulator is None else bound_of(model.modulator, state)
+        constraint = 0.0 if model.constraint is None else bound_of(model.constraint, state)
         if self._diagonal is None or modulator is None or constraint is None:
-            self._watched = weights
+            self._watched = limit
         else:
-            self._check(weights[0] * modulator * self._diagonal + weights[1] * constraint)
+            self._check(limit, limit.diffusion * modulator * self._diagonal + limit.constraint * constraint)
 
     def watch(self, state: State) -> None:
-        """Call after each step."""
+        """Note the stiffness of the step just taken, without waiting for the device."""
         if self._watched is None:
             return
-        xp, (a, b) = state.xp, self._watched
-        diagonal = sum(map(sum, state.weights.values())) if self._diagonal is None else self._diagonal
-        if isinstance(state, CompiledState):
-            totals, out = state.totals("stiffness"), state.buffer("stiffness")
-            state.launch_on_planes(
-                "Combine", totals, y=state.modulator, b=a * diagonal, z=state.constraint, c=b, out=out
-            )
+        xp = state.xp
+        now = xp.max(self._stiffness_totals(state, self._watched)[1, ...])
+        if self._worst is None:
+            self._worst = now
         else:
-            stiffness = a * state.modulator * diagonal + b * state.constraint + xp.zeros_like(state.u)
-            totals = state.domain.totals(stiffness, stiffness)
-        # Once the limit is passed, later values only show the blow-up, so keep the first offender.
-        now = xp.max(totals[1, ...])
-        self._worst = now if self._worst is None else xp.where(self._worst > self._allowed, self._worst, now)
+            # Once the limit is passed, later values only show the blow-up, so keep the first offender.
+            self._worst = xp.where(self._worst > self._allowed, self._worst, now)
 
     def finish(self) -> None:
-        if self._worst is not None:
-            self._check(float(to_host(self._worst)))
+        """Raise if any step that was watched went beyond the limit."""
+        if self._watched is not None and self._worst is not None:
+            self._check(self._watched, float(to_host(self._worst)))
 
-    def _check(self, stiffness: float) -> None:
+    def _stiffness_totals(self, state: State, limit: StabilityLimit) -> Array:
+        diagonal = terms.diagonal(state) if self._diagonal is None else self._diagonal
+        if isinstance(state, CompiledState):
+            totals = state.totals("stiffness")
+            state.launch_on_planes(
+                "Combine",
+                totals,
+                y=state.modulator,
+                b=limit.diffusion * diagonal,
+                z=state.constraint,
+                c=limit.constraint,
+                out=state.buffer("stiffness"),
+            )
+            return totals
+        stiffness = limit.diffusion * state.modulator * diagonal + limit.constraint * state.constraint
+        everywhere = stiffness + state.xp.zeros_like(state.u)
+        return state.domain.totals(everywhere, everywhere)
+
+    def _check(self, limit: StabilityLimit, stiffness: float) -> None:
         stepper = self._stepper
         if stiffness > self._allowed:
             raise ValueError(
                 f"dt = {stepper.dt:g} is beyond the stability limit of {type(stepper).__name__} for this model and "
-                f"spacing, {stepper._limit(stiffness):.6g}; take more and smaller steps, or use ThetaADI or AOS"
+                f"spacing, {limit.largest_dt(stiffness):.6g}; take more and smaller steps, or use ThetaADI or AOS"
             )

@@ -1,4 +1,4 @@
-"""The learned method as a PyTorch model. gpudiffuse/models/learned.py says what it computes."""
+"""The learned method as a PyTorch model. gpudiffuse/denoisers/learned/network.py says what it computes."""
 
 import functools
 

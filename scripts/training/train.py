@@ -3,7 +3,7 @@
     python scripts/training/train.py grey         # then grey-real, which starts from it
     python scripts/training/train.py colour       # then colour-real
 
-Each run replaces its own network in gpudiffuse/models/weights.npz. With --resume it starts from that
+Each run replaces its own network in gpudiffuse/denoisers/learned/weights.npz. With --resume it starts from that
 network, at a lower rate. The shipped ones were resumed, so a single run gives similar weights, not theirs.
 """
 
@@ -101,7 +101,9 @@ def train(name, path, resume, iterations):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("network", choices=RECIPES)
-    parser.add_argument("--weights", type=Path, default=Path(__file__).parents[2] / "gpudiffuse/models/weights.npz")
+    parser.add_argument(
+        "--weights", type=Path, default=Path(__file__).parents[2] / "gpudiffuse/denoisers/learned/weights.npz"
+    )
     parser.add_argument("--resume", action="store_true")
     parser.add_argument("--iterations", type=int, help="a multiple of 500")
     arguments = parser.parse_args()

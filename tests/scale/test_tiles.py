@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import gpudiffuse as gd
 from gpudiffuse.cli import main
-from gpudiffuse.pipeline import pilot
+from gpudiffuse.pipeline import statistics_pass
 from tests.scenes import noisy, photograph, shapes
 
 SIGMA = 20
@@ -97,7 +97,7 @@ def test_masks(rng):
 def test_statistics_from_a_sample(monkeypatch, tmp_path, method):
     image = noisy(np.kron(skimage.data.camera(), np.ones((3, 3), np.float32)), SIGMA)
     exact = gd.denoise(image, method)
-    monkeypatch.setattr(pilot, "_MOST_PIXELS", 10**6)
+    monkeypatch.setattr(statistics_pass, "_MOST_PIXELS", 10**6)
     sampled = gd.denoise(image, method)
     assert not np.array_equal(sampled, exact)
     assert_close(sampled, exact, 0.25)

@@ -1,0 +1,161 @@
+"""Learned reaction-diffusion, in the line of Chen and Pock's trainable nonlinear reaction diffusion.
+
+In units of the noise level, each of a few steps is
+
+    u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2))^2
+
+with K and K' banks of zero-mean 5 x 5 filters (analysis, synthesis), and W > 0 and V matrices
+across filters (pooling, mixing). As W > 0, the flux vanishes at very strong edges, so they never ring.
+A step runs on a pyramid from coarse to fine: each level starts from what the level above has
+removed. One level of one step is a stage.
+"""
+
+from typing import NamedTuple
+
+from ...backend.arrays import Array, Field
+from ...backend.launcher import Grid, Launcher
+from ...backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype, section, shifted
+from .weights import Network, NetworkSpec
+
+# The array engine holds about 150 values for each pixel, so it works on a band of rows at a time.
+_BAND_PIXELS = 1 << 16
+_FEWEST_BAND_ROWS = 32
+
+
+class _Stage(NamedTuple):
+    """One stage's matrices, on the image's device."""
+
+    analysis: Array
+    pooling: Array
+    mixing: Array
+    synthesis: Array
+
+
+def diffuse(start: Array, network: Network, launcher: Launcher | None) -> Array:
+    """Denoise (batch, 1 or 3, row, column), which has unit noise in each component."""
+    levels = network.spec.levels
+    stacks = [
+        contiguous(asarray_like(start, stack))
+        for stack in (network.analysis, network.pooling, network.mixing, network.synthesis)
+    ]
+    start = contiguous(start)
+    pyramid: _ArrayPyramid | _CompiledPyramid
+    pyramid = _CompiledPyramid(start, network.spec, launcher) if launcher else _ArrayPyramid(start, network.spec)
+    u = start
+    for step, fidelity in enumerate(network.fidelity.tolist()):
+        images = [u]
+        for level in range(1, levels):
+            images.append(pyramid.halve(images[-1], level))
+        coarser = None
+        for level in reversed(range(levels)):
+            stage = _Stage(*(stack[step * levels + level, ...] for stack in stacks))
+            u = pyramid.run_stage(images[level], coarser, stage, level, fidelity)
+            coarser = u
+    return u
+
+
+class _ArrayPyramid:
+    """The definition, in array operations."""
+
+    def __init__(self, start: Array, spec: NetworkSpec) -> None:
+        self.start = start
+        self.taps = spec.taps
+        self.xp = namespace(start)
+
+    def halve(self, image: Array, level: int) -> Array:
+        """The mean of each 2 x 2 square."""
+        for axis in (-2, -1):
+            image = section(0.5 * (image + shifted(image, axis, 1)), axis, None, None, 2)
+        return image
+
+    def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
+        """What this level and those above remove; at level 0, the next u."""
+        batch, _, height, width = u.shape
+        removed: Field = 0.0
+        if coarser is not None:
+            removed = self._enlarge(coarser)[:, :, :height, :width]
+        image = u - removed
+        rows = max(_FEWEST_BAND_ROWS, _BAND_PIXELS // (batch * width))
+        margin = self.taps - 1  # analysis and synthesis each reach half of it
+        bands = []
+        for top in range(0, height, rows):
+            bottom = min(height, top + rows)
+            first = max(0, top - margin)
+            divergence = self._divergence(image[:, :, first : min(height, bottom + margin), :], stage)
+            bands.append(divergence[:, :, top - first : bottom - first, :])
+        total: Array = removed + self.xp.concat(bands, axis=-2)
+        if level > 0:
+            return total
+        return u + fidelity * (self.start - u) - total
+
+    def _enlarge(self, image: Array) -> Array:
+        """Linear interpolation to twice the resolution."""
+        for axis in (-2, -1):
+            pair = [0.75 * image + 0.25 * shifted(image, axis, side) for side in (-1, 1)]
+            shape = list(image.shape)
+            shape[axis] *= 2
+            image = self.xp.reshape(self.xp.stack(pair, axis=axis), tuple(shape))
+        return image
+
+    def _shifts(self, image: Array, axis: int, *, replicate: bool) -> list[Array]:
+        """The image moved to each tap along an axis, with its edge repeated or with zeros beyond it."""
+        length = image.shape[axis]
+        reach = self.taps // 2
+        first = section(image, axis, 0, 1) * float(replicate)
+        last = section(image, axis, length - 1, length) * float(replicate)
+        padded = self.xp.concat([first] * reach + [image] + [last] * reach, axis=axis)
+        return [section(padded, axis, tap, tap + length) for tap in range(self.taps)]
+
+    def _divergence(self, u: Array, stage: _Stage) -> Array:
+        """K'(g Ku)."""
+        xp = self.xp
+        batch, channels, height, width = u.shape
+        rows = self._shifts(u, -2, replicate=True)
+        window = [pixel for row in rows for pixel in self._shifts(row, -1, replicate=True)]
+        response = stage.analysis.mT @ xp.reshape(xp.stack(window, axis=2), (batch, channels * self.taps**2, -1))
+        edge_stop = 1 / (1 + stage.pooling.mT @ response**2)
+        flux = xp.reshape(response * (stage.mixing.mT @ edge_stop) ** 2, (batch, -1, height, width))
+        # Synthesis is split in two: a product gathers along rows, and a sum of shifts down the columns.
+        along_rows = self._shifts(flux, -1, replicate=False)[::-1]
+        by_row = stage.synthesis.mT @ xp.reshape(xp.stack(along_rows, axis=2), (batch, -1, height * width))
+        by_row = xp.reshape(by_row, (batch, channels, self.taps, height, width))
+        return add_up(self._shifts(by_row[:, :, dy, ...], -2, replicate=False)[-1 - dy] for dy in range(self.taps))
+
+
+class _CompiledPyramid:
+    """The same, with the kernels of kernels/learned.h. Each level has two buffers, which take turns."""
+
+    def __init__(self, start: Array, spec: NetworkSpec, launcher: Launcher) -> None:
+        self.start = start
+        self.launcher = launcher
+        self.kernel = "GreyStage" if spec.channels == 1 else "ColourStage"
+        self.grids = []
+        batch, channels, height, width = start.shape
+        for _ in range(spec.levels):
+            self.grids.append(Grid((batch, channels, height, width), numpy_dtype(start)))
+            height = (height + 1) // 2
+            width = (width + 1) // 2
+        self.buffers = [[launcher.empty(grid.shape, grid.dtype) for _ in range(2)] for grid in self.grids]
+
+    def halve(self, image: Array, level: int) -> Array:
+        out = self.buffers[level][0]
+        height, width = image.shape[2:]
+        self.launcher.launch("Halve", self.grids[level], fine=image, out=out, height=height, width=width)
+        return out
+
+    def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
+        first, second = self.buffers[level]
+        out = second if u is first else first
+        members = {
+            "u": u,
+            "coarser": coarser,
+            "start": self.start if level == 0 else None,
+            "out": out,
+            "analysis": stage.analysis,
+            "pooling": stage.pooling,
+            "mixing": stage.mixing,
+            "synthesis": stage.synthesis,
+            "fidelity": fidelity,
+        }
+        self.launcher.launch(self.kernel, self.grids[level], stage=members)
+        return out

@@ -1,0 +1,212 @@
+"""Finds an image's noise model from its survey alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend.arrays import HostArray
+from .components import rises_steeply, unevenness_of, with_components
+from .levels import white_levels
+from .model import NoiseModel
+from .patterns import sigma_under_grating
+from .profile import Bins, Profile
+from .spectra import (
+    BANDS,
+    Spectra,
+    band_variances,
+    capped_pixel_variance,
+    mean_above_lowest_band,
+    typical_tilt,
+    white_sigma,
+)
+from .survey import Survey
+
+# Blocks needed to tell, unprompted, that noise is anything but white and constant.
+ENOUGH_BLOCKS = 200
+# Blocks needed to fit a kind of noise that the user has named.
+_FEWEST_BLOCKS = 4
+# At least one whole block in so many must show noise.
+_MOST_WHOLE_PER_USABLE = 100
+
+# Bands of white noise differ by less than this factor, so no grating needs looking for.
+_EVEN_BANDS = 1.3
+# Noise is correlated if the log of its variance drops this much from band 1 to the highest, and
+# this many times as much as from band 0 to band 1.
+_LEAST_DROP = 0.6
+_LEAST_STEEPENING = 1.6
+# Beyond these, what was measured is texture.
+_MOST_TILT = 2.5  # white noise measures 1, and clean photographs 3 or more
+_MOST_UNEVENNESS = 1.1  # real noise measures 0.3 to 1
+# A profile is a low hump if its ends, and its top, are within these factors of its least variance.
+_HUMP_ENDS = 1.4
+_HUMP_TOP = 2.5
+
+# A smaller share of clipped pixels makes no difference, and blocks with a larger one say too little.
+_LEAST_CLIPPED_SHARE = 0.002
+_MOST_CLIPPED_SHARE = 0.4
+# Clipped noise comes right up to its bound: within this many sigma of it there are this many times
+# as many pixels as on it. Counts of photons leave a gap, and saturation nearly so.
+_NEAR_BOUND = 0.4
+_LEAST_NEAR_BOUND = 1.1
+# Clipping a share p of a Gaussian leaves close to (1 - p) to this power of its variance.
+_CLIPPING_POWER = 1.6
+
+# For a fit to pairs of pixels.
+_PAIRS_PER_BIN = 32
+_MOST_BINS = 8
+_MOST_PAIR_VARIANCE = 6  # times its bin's mean; more is an edge
+
+
+def estimate_model(survey: Survey, spectra: Spectra | None, kind: str = "auto") -> NoiseModel:
+    """The noise of one image, whose survey has no batch axis. `kind` is "auto", "poisson" or "speckle"."""
+    sigmas, crowded = white_levels(survey, spectra)
+    noisy = np.flatnonzero(sigmas > 0).tolist()
+    plain = NoiseModel.white(sigmas)
+    if not noisy:
+        return plain
+    if spectra is None or crowded or not _has_enough_blocks(spectra, noisy, kind):
+        if kind == "auto":
+            return plain
+        return _fitted_to_pairs(survey, sigmas, kind)
+
+    bands = {channel: band_variances(spectra[channel]) for channel in noisy}
+    if kind == "auto" and (under_gratings := _levels_under_gratings(survey, spectra, bands)):
+        return NoiseModel.white(np.array([under_gratings.get(channel, sigma) for channel, sigma in enumerate(sigmas)]))
+
+    white = sum(map(_is_correlated, bands.values())) < len(bands) / 2
+    model = _fitted_to_blocks(survey, spectra, sigmas, bands, kind=kind, white=white)
+    if model.kind == "gaussian" and white and len(noisy) == 1:
+        return model
+    model = with_components(model, survey, white=white)
+    if kind == "auto" and _is_texture(model, spectra, noisy, white=white):
+        return plain  # the sure minimum
+    return model
+
+
+def _has_enough_blocks(spectra: Spectra, noisy: list[int], kind: str) -> bool:
+    fewest = ENOUGH_BLOCKS if kind == "auto" else _FEWEST_BLOCKS
+    needed = np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / _MOST_WHOLE_PER_USABLE)
+    return bool((spectra.usable.sum(axis=-1)[noisy] >= needed).all())
+
+
+def _levels_under_gratings(survey: Survey, spectra: Spectra, bands: dict[int, HostArray]) -> dict[int, float]:
+    """The noise level of each channel that a periodic pattern covers."""
+    levels = {}
+    for channel, variances in bands.items():
+        is_uneven = variances[1:BANDS].max() > _EVEN_BANDS * variances[1:BANDS].min()
+        if is_uneven and (level := sigma_under_grating(survey[channel], spectra[channel])):
+            levels[channel] = level
+    return levels
+
+
+def _is_correlated(bands: HostArray) -> bool:
+    """Noise that was blurred falls off ever faster with frequency. An image's own spectrum does not."""
+    logs = np.log(np.maximum(bands[[0, 1]], 1e-300) / np.maximum(bands[[1, BANDS - 1]], 1e-300))
+    low_drop, high_drop = logs
+    return bool(high_drop > max(_LEAST_DROP, _LEAST_STEEPENING * low_drop))
+
+
+def _fitted_to_blocks(
+    survey: Survey, spectra: Spectra, sigmas: HostArray, bands: dict[int, HostArray], *, kind: str, white: bool
+) -> NoiseModel:
+    """Fit a profile to each noisy channel. `bands` holds the band variances of just those channels."""
+    profiles = list(map(Profile.constant, sigmas))
+    sigmas = sigmas.copy()
+    clipped = False
+    for channel, variances in bands.items():
+        unclipped = None
+        if kind == "auto" and white:
+            unclipped = _unclipped(survey[channel], spectra[channel])
+        clipped |= unclipped is not None
+        profile = _profile(spectra[channel], unclipped, kind=kind, white=white)
+        if not white:  # correlated noise was measured in a few bands only
+            profile = profile.scaled(capped_pixel_variance(variances) / mean_above_lowest_band(variances))
+        profiles[channel] = profile
+        brightnesses = spectra.means[channel][spectra.usable[channel]]
+        sigmas[channel] = np.sqrt(profile.variance(brightnesses).mean())
+    found_kind = _common_kind([profiles[channel] for channel in bands])
+    return NoiseModel(sigmas, tuple(profiles), found_kind, clipped=clipped and found_kind == "gaussian")
+
+
+def _profile(spectra: Spectra, unclipped: Spectra | None, *, kind: str, white: bool) -> Profile:
+    """One channel's profile. Only constant noise is measured as it was before clipping."""
+    for_constant = unclipped or spectra
+    bins = Bins.measure(for_constant, white)
+    if kind == "auto" and white and bins.are_constant:
+        return Profile.constant(white_sigma(for_constant))
+    if unclipped:
+        bins = Bins.measure(spectra, white)
+    profile = bins.fit(kind, white)
+    if white and _is_low_hump(profile):
+        return Profile.constant(white_sigma(for_constant))
+    return profile
+
+
+def _common_kind(profiles: list[Profile]) -> str:
+    kinds = {profile.kind for profile in profiles} - {"gaussian"}
+    if not kinds:
+        return "gaussian"
+    if len(kinds) == 1:
+        return kinds.pop()
+    return "brightness-dependent"
+
+
+def _is_low_hump(profile: Profile) -> bool:
+    """White noise that is alike at both ends and a little higher between is constant, plus texture."""
+    if profile.kind != "brightness-dependent":
+        return False
+    ends = profile.variances[[0, -1]].max()
+    least = profile.variances.min()
+    return bool(ends < _HUMP_ENDS * least and ends < profile.variances.max() < _HUMP_TOP * least)
+
+
+def _is_texture(model: NoiseModel, spectra: Spectra, noisy: list[int], *, white: bool) -> bool:
+    """Whether most of the image looks unlike the supposed noise."""
+    if not white:
+        return unevenness_of(model) > _MOST_UNEVENNESS
+    if model.kind == "gaussian" or rises_steeply(model):
+        return False
+    return bool(np.median([typical_tilt(spectra[channel]) for channel in noisy]) > _MOST_TILT)
+
+
+def _unclipped(channel: Survey, spectra: Spectra) -> Spectra | None:
+    """The spectra as they would be had Gaussian noise not been clipped; None if next to nothing was."""
+    blocks = channel.blocks
+    on_bound = ((blocks == channel.low) | (blocks == channel.high)).reshape(len(blocks), -1)
+    count = np.count_nonzero(on_bound)
+    if count < _LEAST_CLIPPED_SHARE * on_bound.size:
+        return None
+    margin = _NEAR_BOUND * white_sigma(spectra)
+    near_bound = (blocks < channel.low + margin) | (blocks > channel.high - margin)
+    if np.count_nonzero(near_bound) < _LEAST_NEAR_BOUND * count:
+        return None
+    share = on_bound.mean(axis=-1)
+    usable = spectra.usable & (share < _MOST_CLIPPED_SHARE)
+    if usable.sum() < ENOUGH_BLOCKS / 2 or share[usable].mean() < _LEAST_CLIPPED_SHARE:
+        return None
+    variance_left = (1 - share.clip(max=_MOST_CLIPPED_SHARE))[:, None, None] ** _CLIPPING_POWER
+    return replace(spectra, bands=spectra.bands / variance_left, usable=usable)
+
+
+def _fitted_to_pairs(survey: Survey, sigmas: HostArray, kind: str) -> NoiseModel:
+    """Poisson or speckle noise where there are no whole blocks: bin pairs of pixels by their brightness."""
+    profiles = list(map(Profile.constant, sigmas))
+    for channel in np.flatnonzero(sigmas > 0):
+        values = survey.blocks[channel].astype(float)
+        if survey.valid is not None:
+            values = np.where(survey.valid[channel], values, np.nan)
+        means = ((values[..., 1:] + values[..., :-1]) / 2).ravel()
+        variances = (np.diff(values) ** 2 / 2).ravel()
+        order = np.argsort(means)[: np.isfinite(means).sum()]  # NaN sorts last
+        groups = np.array_split(order, int(np.clip(len(order) // _PAIRS_PER_BIN, 1, _MOST_BINS)))
+        bins = Bins(
+            brightness=np.array([means[group].mean() for group in groups]),
+            variances=np.array([_mean_without_edges(variances[group]) for group in groups]).clip(min=1e-300),
+            trust=np.full(len(groups), 1 / len(groups)),
+        )
+        profiles[channel] = bins.fit(kind, white=True)
+    return NoiseModel(sigmas, tuple(profiles), kind)
+
+
+def _mean_without_edges(variances: HostArray) -> float:
+    return np.minimum(variances, _MOST_PAIR_VARIANCE * variances.mean()).mean()

@@ -1,0 +1,141 @@
+"""Measures the noise that is left in an image's components, once it is stabilised and decorrelated.
+
+Each component gets a row of descriptors, from which the learned method sets its gains:
+
+    0 to 4   the noise in each frequency band, relative to its total
+    5        how much stronger it is along rows than across them
+    6        its unevenness, which is high where texture was taken for noise
+    7        its level, relative to the first component's
+    8        how steeply it follows brightness
+
+The networks were trained on these very numbers, so changing one means training again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend.arrays import HostArray
+from .channels import decorrelating_basis
+from .curves import stabilising_knots
+from .model import NoiseModel
+from .profile import Bins
+from .spectra import BANDS, Spectra, band_variances, capped_pixel_variance, pixel_variance, white_sigma
+from .survey import Survey
+
+UNEVENNESS_FEATURE = BANDS + 1
+RELATIVE_LEVEL_FEATURE = BANDS + 2
+
+# With more channels than this, white noise is taken to be the same in every component, to save time.
+_MOST_MEASURED_COMPONENTS = 8
+# A grey image stored as colour has components with no noise at all, so their noise has a floor.
+_LEAST_VARIANCE = 1e-3
+_LEAST_SIGMA = 0.03
+# The limits on the unevenness that the networks are told.
+_TYPICAL_UNEVENNESS = 0.7
+_MOST_UNEVENNESS = 3
+# Variance that grows by this factor over the image's range of brightness rises steeply.
+_STEEP_RISE = 4
+# The mean of cos(frequency) over each band's coefficients, which turns a spectrum into a correlation.
+_MEAN_COSINES = [0.92, 0.68, 0.35, 0, -0.47]
+
+
+def with_components(model: NoiseModel, survey: Survey, *, white: bool) -> NoiseModel:
+    """Add the components' basis, scales and descriptors to the model of one image."""
+    noisy = np.flatnonzero(model.sigmas > 0)
+    stable, steepness = _stabilised_blocks(model, survey, noisy)
+    valid = None if survey.valid is None else survey.valid[noisy]
+    basis = decorrelating_basis(stable[None], None if valid is None else valid[None])[0]
+    if len(noisy) > _MOST_MEASURED_COMPONENTS and white:
+        return replace(model, basis=basis)
+
+    spectra = _spectra_of_components(np.einsum("kc,c...->k...", basis.astype(np.float32), stable), valid)
+    components = range(len(noisy))
+    bands = np.array([band_variances(spectra[component]) for component in components]).clip(min=_LEAST_VARIANCE)
+    variances = _variances(spectra, bands, kind=model.kind, white=white)
+    shared = (variances[0] / variances.mean() - 1) / max(len(noisy) - 1, 1)
+    model = replace(model, scales=np.sqrt(variances), basis=basis, channel_correlation=float(shared))
+    if white and model.kind == "gaussian":
+        return model
+
+    # Blocks with hardly a photon are far quieter than the rest, without the rest being texture.
+    most_uneven = _TYPICAL_UNEVENNESS if white and rises_steeply(model) else _MOST_UNEVENNESS
+    descriptors = np.column_stack(
+        [
+            _log_of_sigma(bands[:, :BANDS] / variances[:, None], low=-6, high=4),
+            _log_of_sigma(bands[:, -2] / bands[:, -1], low=-3, high=3),
+            [min(_unevenness(spectra[component]), most_uneven) for component in components],
+            _log_of_sigma(variances / variances[0], low=-4, high=4),
+            np.full(len(noisy), min(2 * np.mean(steepness), 2)),
+        ]
+    )
+    if white:
+        return replace(model, descriptors=descriptors)
+    correlation = pixel_variance(bands[0, :BANDS] * _MEAN_COSINES) / pixel_variance(bands[0])
+    return replace(model, descriptors=descriptors, correlation=float(correlation))
+
+
+def rises_steeply(model: NoiseModel) -> bool:
+    """Variance that follows brightness on a steep line is noise, however busy the image."""
+    return all(
+        profile.power and profile.variances[1] > _STEEP_RISE * profile.variances[0] for profile in model.noisy_profiles
+    )
+
+
+def unevenness_of(model: NoiseModel) -> float:
+    """The unevenness of the first component of a model that has descriptors."""
+    assert model.descriptors is not None
+    return float(model.descriptors[0, UNEVENNESS_FEATURE])
+
+
+def _stabilised_blocks(model: NoiseModel, survey: Survey, noisy: HostArray) -> tuple[HostArray, list[float]]:
+    """The noisy channels' blocks with unit noise, and how much each one's sigma changes over one sigma."""
+    stable = np.empty((len(noisy), *survey.blocks.shape[1:]), np.float32)
+    steepness = []
+    for row, channel in enumerate(noisy):
+        profile = model.profiles[channel]
+        sigma = model.sigmas[channel]
+        blocks = survey.blocks[channel]
+        middle = float(np.median(blocks[:, 0, 0]))
+        if profile.kind == "gaussian":
+            stable[row] = (blocks - middle) / float(sigma)
+        else:
+            stable[row] = np.interp(blocks, *stabilising_knots(profile, survey[channel]))
+        below, above = np.sqrt(profile.variance(middle + sigma * np.array([-0.5, 0.5])))
+        steepness.append(abs(above - below) / sigma)
+    return stable, steepness
+
+
+def _spectra_of_components(components: HostArray, valid: HostArray | None) -> Spectra:
+    if valid is not None:  # a component has a hole where any channel has
+        valid = np.broadcast_to(valid.all(axis=0), valid.shape)
+    # A range of 2 makes the spectra's unit 1.
+    return Spectra.of(Survey(components, valid, low=np.zeros(len(components)), high=np.full(len(components), 2.0)))
+
+
+def _variances(spectra: Spectra, bands: HostArray, *, kind: str, white: bool) -> HostArray:
+    """The noise variance of each component."""
+    if not white:
+        return np.array([capped_pixel_variance(row) for row in bands])
+    if kind == "gaussian":
+        return white_sigma(spectra).clip(min=_LEAST_SIGMA) ** 2
+    # No curve evens out very low counts, so average over all brightnesses.
+    variances = []
+    for component in range(len(bands)):
+        bins = Bins.measure(replace(spectra[component], means=spectra.means[0]), white)
+        variances.append(bins.trust @ bins.variances)
+    return np.array(variances).clip(min=_LEAST_VARIANCE)
+
+
+def _log_of_sigma(variance_ratio: HostArray, low: float, high: float) -> HostArray:
+    """Half the logarithm of a ratio of variances. The logarithm is first limited to what training saw."""
+    return np.log(variance_ratio).clip(low, high) / 2
+
+
+def _unevenness(spectra: Spectra) -> float:
+    """How far typical blocks are above quiet ones. Noise is everywhere alike, and texture is not."""
+    energy = spectra.energy(1, 3).sum(axis=-1)[spectra.usable]
+    if not len(energy):
+        return 0.0
+    quiet, typical = np.quantile(energy, [0.02, 0.25]).clip(min=1e-12)
+    return float(np.log(typical / quiet))

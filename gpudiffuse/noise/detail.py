@@ -1,0 +1,57 @@
+"""Measures how much detail an image has beside its noise. The papers' methods' defaults depend on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.arrays import HostArray
+from .channels import decorrelating_basis
+from .spectra import EVEN_HALVES, Spectra, weighted_mean
+from .survey import Survey
+
+TYPICAL_DETAIL = 0.25  # of photographs at sigma = 25 / 255
+# A measurement is rounded to one of these coarse steps, so that the images of a batch can share a run.
+DETAIL_STEPS = 2 ** (np.arange(-8, 11) / 2)
+# Photographs have this many times less detail in their colour differences.
+_CHROMA_FACTOR = 4
+
+
+class Detail(NamedTuple):
+    """By how much a typical 8 x 8 block's standard deviation exceeds the noise's, in units of the noise."""
+
+    overall: float = TYPICAL_DETAIL
+    chroma: float = TYPICAL_DETAIL  # that of the colour differences, scaled to be as large
+
+
+def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -> HostArray:
+    """(image, 2): the fields of `Detail` for each image, each one of DETAIL_STEPS."""
+    details = np.full((len(sigmas), 2), TYPICAL_DETAIL)
+    if spectra is None:
+        return details
+    noisy = sigmas > 0
+    if not noisy.all():  # channels without noise are passed through, so they must not count
+        for channels in np.unique(noisy[noisy.any(axis=1)], axis=0):
+            images = (noisy == channels).all(axis=1)
+            part = np.ix_(images, channels)
+            details[images] = measure_detail(survey[part], spectra[part], sigmas[part])
+        return details
+
+    scale = 1 / sigmas
+    variances = (spectra.energy(0) @ EVEN_HALVES) * (spectra.unit * scale)[..., None] ** 2
+    measured = spectra.usable.any(axis=(1, 2))
+    details[measured, 0] = weighted_mean(np.sqrt(variances), spectra.usable, axis=(1, 2))[measured] - 1
+    if sigmas.shape[1] > 1:
+        counted = np.asarray(spectra.usable.any(axis=1) & spectra.whole.all(axis=1))
+        measured = counted.any(axis=1)
+        spread = weighted_mean(_chroma_spread(survey, variances, scale), counted)
+        details[measured, 1] = _CHROMA_FACTOR * (spread[measured] - 1)
+    boundaries = np.sqrt(DETAIL_STEPS[1:] * DETAIL_STEPS[:-1])
+    return DETAIL_STEPS[np.searchsorted(boundaries, details)]
+
+
+def _chroma_spread(survey: Survey, variances: HostArray, scale: HostArray) -> HostArray:
+    """(image, block): the standard deviation of the components after the first, in units of the noise."""
+    blocks = (survey.blocks - survey.blocks[..., :1, :1]) * scale[..., None, None, None]
+    first = np.einsum("bc,bc...->b...", decorrelating_basis(blocks, survey.valid)[:, 0], blocks)
+    others = variances.sum(axis=1) - first.var(axis=(-2, -1), ddof=1)
+    return np.sqrt(others.clip(0) / (scale.shape[1] - 1))

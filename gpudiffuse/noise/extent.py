@@ -1,0 +1,92 @@
+"""The first thing measured of an image: the range of its values, and where its valid pixels lie."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import namespace, numpy_dtype, to_host
+
+_EXACT_IN_FLOAT64 = 2.0**52
+_WIDEST_SHIFTABLE_RANGE = 2.0**62  # subtracting the lowest value cannot overflow 64 bits
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The range of each channel and the bounding box of each image, over valid pixels."""
+
+    low: HostArray  # (batch, channel), in the image's dtype; above `high` where nothing is valid
+    high: HostArray
+    box: HostArray  # (batch, spatial axis, 2): start and stop
+
+    @classmethod
+    def of(cls, image: Array, valid: Array | None = None, origin: Sequence[int] | None = None) -> "Extent":
+        """Measure images of the internal layout, or a tile that starts at `origin`."""
+        xp = namespace(image)
+        if valid is None:
+            low = _over_space(xp.min, image)
+            high = _over_space(xp.max, image)
+            box = np.tile([(0, length) for length in image.shape[2:]], (image.shape[0], 1, 1))
+        else:
+            limits = xp.finfo(image.dtype) if numpy_dtype(image).kind == "f" else xp.iinfo(image.dtype)
+            largest = xp.asarray(limits.max, dtype=image.dtype, device=image.device)
+            smallest = xp.asarray(limits.min, dtype=image.dtype, device=image.device)
+            low = _over_space(xp.min, xp.where(valid, image, largest))
+            high = _over_space(xp.max, xp.where(valid, image, smallest))
+            box = np.stack([_valid_span(valid, axis) for axis in range(2, image.ndim)], axis=1)
+        if origin is not None:
+            box += np.asarray(origin)[:, None]
+        return cls(low, high, box)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Extent"]) -> "Extent":
+        """Join the tiles of one image."""
+        with_pixels = [part for part in parts if (part.low <= part.high).any()]
+        boxes = np.array([part.box for part in with_pixels or parts[:1]])
+        return cls(
+            low=np.min([part.low for part in parts], axis=0),
+            high=np.max([part.high for part in parts], axis=0),
+            box=np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=-1),
+        )
+
+    def __getitem__(self, images: HostArray) -> "Extent":
+        return Extent(self.low[images], self.high[images], self.box[images])
+
+    @property
+    def base(self) -> HostArray | None:
+        """What to subtract from 64-bit integers that float64 cannot hold; None for other dtypes."""
+        if self.low.dtype.kind == "f" or self.low.dtype.itemsize < 8:
+            return None
+        low = self.low.astype(float)
+        high = self.high.astype(float)
+        is_far = np.maximum(-low, high) > _EXACT_IN_FLOAT64
+        return np.where(is_far & (low <= high) & (high - low < _WIDEST_SHIFTABLE_RANGE), self.low, 0)
+
+    @property
+    def bounds(self) -> tuple[HostArray, HostArray]:
+        """`low` and `high` as float64, less the base; 0 where nothing is valid."""
+        base = 0 if self.base is None else self.base
+        is_empty = self.low > self.high
+        low = np.where(is_empty, 0, self.low - base).astype(float)
+        high = np.where(is_empty, 0, self.high - base).astype(float)
+        return low, high
+
+
+def _over_space(reduce: Callable[..., Array], image: Array) -> HostArray:
+    axes = tuple(range(2, image.ndim))
+    if isinstance(image, np.ndarray) and not image.flags.c_contiguous:
+        # With channels last in memory, NumPy would work through them three values at a time.
+        strides = image.strides
+        outermost = max(axes, key=lambda axis: (image.shape[axis] > 1, abs(strides[axis])))
+        image = np.ascontiguousarray(reduce(image, axis=outermost, keepdims=True))
+    return to_host(reduce(image, axis=axes))
+
+
+def _valid_span(valid: Array, axis: int) -> HostArray:
+    """(batch, 2): where each image's valid pixels start and stop along an axis; (0, 0) if it has none."""
+    others = tuple(other for other in range(1, valid.ndim) if other != axis)
+    used = to_host(namespace(valid).any(valid, axis=others))
+    start = used.argmax(axis=1)
+    stop = used.shape[1] - used[:, ::-1].argmax(axis=1)
+    return np.stack([start, stop * used.any(axis=1)], axis=1)

@@ -1,0 +1,171 @@
+"""Measure, sample, plan: the one way from a request to its plans, wherever the image is."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backend.arrays import HostArray
+from ..denoisers.base import Noise, Sample
+from ..noise.blind import ENOUGH_BLOCKS, estimate_model
+from ..noise.detail import TYPICAL_DETAIL, Detail, measure_detail
+from ..noise.estimate import estimate_of
+from ..noise.extent import Extent
+from ..noise.levels import white_levels
+from ..noise.model import NoiseModel
+from ..noise.repair import survey_impulses
+from ..noise.spectra import Spectra, spectra_of
+from ..noise.survey import Lattice, Survey
+from .plan import Plan
+from .request import Request
+from .source import Source
+from .statistics_pass import is_huge, sampled_statistics
+
+_log = logging.getLogger("gpudiffuse")
+
+# Noise below this share of the values' own resolution is none. Noise below this share of their
+# range would make them overflow in its units.
+_LEAST_SHARE_OF_RESOLUTION = 1e-3
+_LEAST_SHARE_OF_RANGE = 1e-30
+
+
+def plan_images(request: Request, source: Source) -> list[Plan]:
+    """Measure and sample the images, and decide how to treat each."""
+    extent = source.measure()
+    plans: list[Plan] = []
+    # Images whose valid pixels fill the same box are sampled on the same lattice.
+    for images in _sets_of_equal_rows(extent.box.reshape(len(extent.box), -1)):
+        part = extent[images]
+        lattice = survey_lattice(part)
+        pixels = source.sample(images, lattice)
+        survey = Survey.of(lattice, pixels.as_floats(request.precision, part.base), pixels.valid, *part.bounds)
+        plans += _plan_surveyed(request, images, part, survey)
+    if _log.isEnabledFor(logging.INFO):
+        for plan in plans:
+            _log.info("%s; method %s", estimate_of(plan.noise), request.method.name)
+    return plans
+
+
+def plan_run(request: Request, source: Source) -> list[Plan]:
+    """Plan the images, and add the whole-image statistics that their denoisers will ask for."""
+    plans = []
+    for plan in plan_images(request, source):
+        if not plan.needs.uses_statistics:
+            plans.append(plan)
+        elif is_huge(request):
+            singles = (plan.select(np.array([row])) for row in range(len(plan.images)))
+            plans += [replace(single, statistics=sampled_statistics(single, source)) for single in singles]
+        else:
+            plans.append(replace(plan, statistics=source.exact_statistics(plan)))
+    return plans
+
+
+def survey_lattice(extent: Extent) -> Lattice:
+    """Where the noise is sampled in images of this extent."""
+    return Lattice.for_noise(extent.box[0], channels=extent.low.shape[1])
+
+
+def _sets_of_equal_rows(keys: HostArray) -> list[HostArray]:
+    """The indices of each set of equal rows."""
+    if (keys == keys[0]).all():
+        return [np.arange(len(keys))]
+    order = np.lexsort(keys.T[::-1])
+    differs_from_next = np.diff(keys[order], axis=0).any(axis=1)
+    return np.split(order, np.flatnonzero(differs_from_next) + 1)
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What a survey shows of the noise in each of its images."""
+
+    survey: Survey  # without impulses
+    spectra: Spectra | None
+    sigmas: HostArray  # (image, channel)
+    models: list[NoiseModel] | None  # None if the noise is white and constant in all
+    impulse_tables: HostArray | None
+
+
+def _find_noise(request: Request, survey: Survey, given_sigmas: HostArray | None) -> _Findings:
+    sigmas = given_sigmas
+    impulse_tables = None
+    if request.removes_impulses:
+        if request.noise_model is not None:
+            sigmas = np.broadcast_to(request.noise_model.sigmas, survey.low.shape)
+        survey, sigmas, impulse_tables = survey_impulses(survey, sigmas, request.settings.engine)
+
+    spectra = None
+    if given_sigmas is None or request.noise_kind != "auto" or request.method.follows_detail:
+        spectra = spectra_of(survey)
+    models = _noise_models(request, survey, spectra, given_sigmas)
+    if models is not None:
+        sigmas = np.array([model.sigmas for model in models])
+    elif sigmas is None:
+        sigmas = white_levels(survey, spectra).sigmas
+    return _Findings(survey, spectra, sigmas, models, impulse_tables)
+
+
+def _noise_models(
+    request: Request, survey: Survey, spectra: Spectra | None, given_sigmas: HostArray | None
+) -> list[NoiseModel] | None:
+    """A model for each image; None if the noise is to be taken as white and constant."""
+    images, _, blocks = survey.blocks.shape[:3]
+    if request.noise_model is not None:
+        return [request.noise_model] * images
+    is_named = request.noise_kind in ("poisson", "speckle")
+    can_be_found = request.noise_kind == "auto" and given_sigmas is None and blocks >= ENOUGH_BLOCKS
+    if not (is_named or can_be_found):
+        return None
+    models = []
+    for row in range(images):
+        model = estimate_model(survey[row], None if spectra is None else spectra[row], request.noise_kind)
+        if given_sigmas is not None:
+            model = model.at_level(given_sigmas[row])
+        models.append(model)
+    return models
+
+
+def _plan_surveyed(request: Request, images: HostArray, extent: Extent, survey: Survey) -> Iterator[Plan]:
+    """Plan images that share a lattice. Those that would get the same denoiser share a plan."""
+    found = _find_noise(request, survey, None if request.sigma is None else request.sigma[images])
+    survey = found.survey
+    middles = survey.middles()
+    resolution = np.finfo(request.precision).eps * _LEAST_SHARE_OF_RESOLUTION * np.abs(middles)
+    least_sigmas = np.maximum(resolution, (survey.high / 2 - survey.low / 2) * _LEAST_SHARE_OF_RANGE)
+    sigmas = np.where((survey.high > survey.low) & (found.sigmas > least_sigmas), found.sigmas, 0)
+
+    details = np.full((len(images), 2), TYPICAL_DETAIL)
+    if request.method.follows_detail:
+        details = measure_detail(survey, found.spectra, sigmas)
+    keys = [details, sigmas > 0]
+    if found.models is not None:  # an image with a model of its own runs alone
+        keys.insert(0, np.arange(len(images)))
+
+    for rows in _sets_of_equal_rows(np.column_stack(keys)):
+        plan = Plan(
+            request=request,
+            images=images[rows],
+            extent=extent[rows],
+            middles=middles[rows],
+            sigmas=sigmas[rows],
+            impulse_tables=None if found.impulse_tables is None else found.impulse_tables[rows],
+            noise_model=None if found.models is None else found.models[rows[0]],
+        )
+        if len(plan.noisy_channels) and request.settings.strength:
+            own_survey = survey if len(rows) == len(images) else survey[rows]
+            plan = _with_denoiser(plan, own_survey, Detail(*details[rows[0]].tolist()))
+        yield plan
+
+
+def _with_denoiser(plan: Plan, survey: Survey, detail: Detail) -> Plan:
+    request = plan.request
+    channels = plan.noisy_channels
+    if len(channels) < request.layout.channels:
+        survey = survey[:, channels]
+    model = plan.noise_model
+    if model is not None:
+        model = model.restricted_to(plan.sigmas[0] > 0)
+    denoiser = request.method.configure(
+        request.settings, Sample(survey, detail), Noise(plan.sigmas[:, channels], model)
+    )
+    return replace(plan, noise_model=model, denoiser=denoiser)

@@ -1,1 +1,0 @@
-"""Named methods: parts put together, with defaults that follow the noise level."""
