@@ -18,7 +18,7 @@ OPTIONS = ("--std=c++17",)
 # These mirror the constants in kernels/cuda/.
 THREADS = 256
 _PIXEL_BLOCK = (8, 32, THREADS)  # rows, columns, threads
-_LEARNED_BLOCK = (12, 28, 512)
+_NETWORK_BLOCK = (12, 28, 512)
 _CHUNK = 8  # unknowns of a line that one thread holds
 
 _ENOUGH_THREADS = 2**17  # to keep a large GPU busy
@@ -118,7 +118,7 @@ def line_shape(grid: Grid, axis: int, algorithm: str = "auto") -> Shape:
 
 def pixel_shape(kernel: str, grid: Grid) -> Shape:
     """Lay out a kernel that gives each block a rectangle of pixels."""
-    rows, columns, threads = _LEARNED_BLOCK if loops()[kernel] == "learned" else _PIXEL_BLOCK
+    rows, columns, threads = _NETWORK_BLOCK if loops()[kernel] == "network" else _PIXEL_BLOCK
     depth, height, width = grid.size
     return Shape(blocks=math.ceil(depth * height / rows) * math.ceil(width / columns), threads=threads)
 

@@ -1,7 +1,11 @@
 // Every kernel, with the loop that runs it. Both launchers and the tests read this list.
-//   points: ignores walls          neighbours: respects them       stencil: likewise, built for 2-D and 3-D
-//   blurred: is handed the local mean of its `source`              lines: a tridiagonal system
-//   halving: reads a grid twice as fine                            learned: a filter bank, tile by tile
+//   points      looks at no neighbour through a face, so it ignores walls
+//   neighbours  respects walls
+//   stencil     respects walls, and is built for 2-D and for 3-D
+//   blurred     is handed the local mean of its `source`
+//   lines       is a tridiagonal system along an axis
+//   halving     reads a grid twice as fine
+//   network     is a stage of the learned method, run tile by tile
 #pragma once
 #include "constraints.h"
 #include "filters.h"
@@ -40,5 +44,5 @@
     ENTRY(lines, AosSweep)           \
     ENTRY(lines, Tridiagonal)        \
     ENTRY(halving, Halve)            \
-    ENTRY(learned, GreyStage)        \
-    ENTRY(learned, ColourStage)
+    ENTRY(network, GreyStage)        \
+    ENTRY(network, ColourStage)

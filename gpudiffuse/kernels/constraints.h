@@ -4,6 +4,9 @@
 
 namespace gd {
 
+// A peak within this factor of the floor is rounding, and no structure.
+constexpr double ROUNDING_FACTOR = 1.001;
+
 // Kim (B.3), Lim (31) and Joo (4.5): add the indicator, scaled so that its peak adds `amount`.
 template <class T> struct Grow {
     Field<T> indicator;
@@ -16,7 +19,8 @@ template <class T> struct Grow {
     GD_SITE Totals<V> operator()(const S& s) const {
         const T peak = peak_of(s, statistic);
         const T floor = centred ? root(mean_of(s, statistic)) : T(0);
-        const T slope = peak > floor * T(1.001) + T(1e-30) ? T(1) / (peak - floor) : T(0);
+        const bool has_structure = peak > floor * T(ROUNDING_FACTOR) + T(TINY);
+        const T slope = has_structure ? T(1) / (peak - floor) : T(0);
         const V share = clamp((at(s, indicator) - floor) * slope, V{}, splat<V>(T(1)));
         s.store(out, 0, value(s, before) + amount * share);
         return {V{}, V{}};
@@ -30,22 +34,23 @@ template <class T> struct SobelResidual {
     Field<T> out;
 
     GD_SITE V sobel(const S& s, const Field<T>& field, int c, int axis) const {
-        return S::bulky([&]() GD_LAMBDA {
+        return S::maybe_out_of_line([&]() GD_LAMBDA {
             V sum{};
             GD_EACH_AXIS(other) {
                 if (other == axis) continue;
-                sum += T(2) * spread(s, field, c, axis) + spread_beside(s, field, c, other, -1, axis) +
-                       spread_beside(s, field, c, other, 1, axis);
+                sum += T(2) * central_difference(s, field, c, axis) +
+                       central_difference_of_neighbour(s, field, c, other, -1, axis) +
+                       central_difference_of_neighbour(s, field, c, other, 1, axis);
             }
             return sum * s.inverse_spacing(axis);
         });
     }
     GD_SITE Totals<V> operator()(const S& s) const {
         s.store(out, 0, root(over_channels(s, [&](int c) GD_LAMBDA {
-            V sum{};
-            GD_EACH_AXIS(axis) sum += square(sobel(s, u, c, axis) - sobel(s, start, c, axis));
-            return sum;
-        })));
+                    V sum{};
+                    GD_EACH_AXIS(axis) sum += square(sobel(s, u, c, axis) - sobel(s, start, c, axis));
+                    return sum;
+                })));
         return {V{}, V{}};
     }
 };
@@ -76,6 +81,7 @@ template <class T> struct ResidualWork {
     }
 };
 
+// Writes scale * (the image's mean) to every pixel, or 0 if that is negative.
 template <class T> struct FillWithMean {
     Statistic<T> statistic;
     Field<T> out;

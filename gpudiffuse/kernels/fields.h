@@ -51,6 +51,7 @@ template <class V> struct Equation {
     V lower, diagonal, upper, rhs;
 };
 
+// The same value for every pixel of a site.
 template <class V, class T> GD_INLINE V splat(T x) { return x - V{}; }
 template <class V> GD_INLINE V square(V x) { return x * x; }
 template <class V> GD_INLINE V larger(V a, V b) { return a > b ? a : b; }
@@ -59,21 +60,29 @@ template <class V> GD_INLINE V clamp(V x, V low, V high) { return smaller(larger
 
 // values[axis], without the indexing that would move a CUDA kernel's arguments to local memory.
 template <class T> GD_INLINE T along(const T (&values)[3], int axis) {
-    return axis == 0 ? values[0] : axis == 1 ? values[1] : values[2];
+    if (axis == 0) return values[0];
+    if (axis == 1) return values[1];
+    return values[2];
 }
 
-// For x > 0.
+// x to a power, for x > 0.
 template <class V, class T> GD_INLINE V power(V x, T exponent) { return exp_two(log_two(x) * exponent); }
 
-template <class T, class V> GD_INLINE V exp_minus(V x) { return exp_two(x * T(-1.4426950408889634)); }
+constexpr double LOG2_E = 1.4426950408889634;
+constexpr double PI = 3.141592653589793;
+// Keeps 0 / 0 away, and is still a normal float.
+constexpr double TINY = 1e-30;
+
+// exp(-x).
+template <class T, class V> GD_INLINE V exp_minus(V x) { return exp_two(x * T(-LOG2_E)); }
 
 // cos(pi t) for t in [0, 1], as the Taylor series of a sine about t = 1/2.
 template <class T, class V> GD_INLINE V cos_pi(V t) {
-    const V angle = (T(0.5) - t) * T(3.141592653589793);
+    const V angle = (T(0.5) - t) * T(PI);
+    constexpr int terms = sizeof(T) == 4 ? 6 : 10;  // enough for the type's precision
     V sum = splat<V>(T(1));
     GD_UNROLL
-    for (int n = sizeof(T) == 4 ? 6 : 10; n > 0; --n)
-        sum = T(1) - sum * square(angle) * (T(1) / T(2 * n * (2 * n + 1)));
+    for (int n = terms; n > 0; --n) sum = T(1) - sum * square(angle) * (T(1) / T(2 * n * (2 * n + 1)));
     return angle * sum;
 }
 

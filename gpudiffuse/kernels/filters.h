@@ -33,7 +33,7 @@ template <class T> struct SmoothAxis {
     GD_SITE Totals<V> operator()(const S& s) const {
         for (int c = 0; c < s.channels(); ++c) {
             const V here = at(s, source, c);
-            const V bend = (beside(s, source, c, axis, -1) - here) + (beside(s, source, c, axis, 1) - here);
+            const V bend = (neighbour(s, source, c, axis, -1) - here) + (neighbour(s, source, c, axis, 1) - here);
             s.store(out, c, here + side * bend);
         }
         return {V{}, V{}};
@@ -87,16 +87,19 @@ template <class T> struct Curve {
     const T* tables;
     int segments;
 
+    enum { BASE, LEAST, GREATEST, HEAD };
+    enum { LOW, HIGH, ANCHOR, SLOPE, PER_SEGMENT };
+
     GD_SITE Totals<V> operator()(const S& s) const {
         for (int c = 0; c < s.channels(); ++c) {
-            const T* table = tables + (Index(s.image) * s.channels() + c) * (3 + 4 * segments);
+            const T* table = tables + (Index(s.image) * s.channels() + c) * (HEAD + PER_SEGMENT * segments);
             const V x = at(s, source, c);
             V sum{};
             for (int k = 0; k < segments; ++k) {
-                const T* segment = table + 3 + 4 * k;
-                sum += (clamp(x, splat<V>(segment[0]), splat<V>(segment[1])) - segment[2]) * segment[3];
+                const T* segment = table + HEAD + PER_SEGMENT * k;
+                sum += (clamp(x, splat<V>(segment[LOW]), splat<V>(segment[HIGH])) - segment[ANCHOR]) * segment[SLOPE];
             }
-            s.store(out, c, clamp(sum + table[0], splat<V>(table[1]), splat<V>(table[2])));
+            s.store(out, c, clamp(sum + table[BASE], splat<V>(table[LEAST]), splat<V>(table[GREATEST])));
         }
         return {V{}, V{}};
     }

@@ -1,10 +1,11 @@
-// The learned method, on 2-D images. The definition to read is in models/learned.py.
+// The learned method, on 2-D images. The definition to read is in denoisers/learned/network.py.
 #pragma once
 #include "fields.h"
 
 namespace gd {
 
-constexpr int TAPS = 5, REACH = TAPS / 2;
+constexpr int TAPS = 5;
+constexpr int REACH = TAPS / 2;
 
 // The mean of each 2 x 2 square of `fine`, whose last row and column repeat if its size is odd.
 template <class T> struct Halve {
@@ -15,7 +16,8 @@ template <class T> struct Halve {
 
     GD_INLINE T mean(Index plane, int y, int x) const {
         const T* top = fine + (plane * height + 2 * y) * width + 2 * x;
-        const int right = 2 * x + 1 < width, below = 2 * y + 1 < height ? width : 0;
+        const int right = 2 * x + 1 < width;
+        const int below = 2 * y + 1 < height ? width : 0;
         return T(0.25) * ((top[0] + top[right]) + (top[below] + top[below + right]));
     }
 };
@@ -37,16 +39,19 @@ template <class T> struct Stage {
     }
 };
 
+// A network's size is fixed when its kernel is compiled, so that its features stay in registers.
 template <class T> struct GreyStage {
     Stage<T> stage;
 
-    static constexpr int channels = 1, filters = 24;
+    static constexpr int channels = 1;
+    static constexpr int filters = 24;
 };
 
 template <class T> struct ColourStage {
     Stage<T> stage;
 
-    static constexpr int channels = 3, filters = 40;
+    static constexpr int channels = 3;
+    static constexpr int filters = 40;
 };
 
 template <class T, class V> GD_INLINE V edge_stop(V pooled_energy) { return reciprocal(T(1) + pooled_energy); }

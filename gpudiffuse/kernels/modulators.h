@@ -12,8 +12,8 @@ template <class T> struct Equalize {
     T chi;
 
     GD_SITE Totals<V> operator()(const S& s, V local) const {
-        const T s0 = root(mean_of(s, energy));
-        const T slope = s0 > T(1e-30) ? chi / s0 : T(0);
+        const T typical = root(mean_of(s, energy));
+        const T slope = typical > T(TINY) ? chi / typical : T(0);
         s.store(out, 0, reciprocal(T(1) - chi + slope * local));
         return {V{}, V{}};
     }
@@ -49,7 +49,7 @@ template <class T> struct Speckle {
     GD_SITE Totals<V> operator()(const S& s) const {
         const V now = larger(over_channels(s, [&](int c) GD_LAMBDA { return at(s, u, c); }), V{});
         const V first = larger(over_channels(s, [&](int c) GD_LAMBDA { return at(s, start, c); }), V{});
-        s.store(out, 0, value(s, times) * scale * now * (now * reciprocal(first + now + T(1e-30))));
+        s.store(out, 0, value(s, times) * scale * now * (now * reciprocal(first + now + T(TINY))));
         return {V{}, V{}};
     }
 };

@@ -5,6 +5,7 @@
 
 namespace gd {
 
+// What every operator reads and writes.
 template <class T> struct Diffusion {
     Field<T> u;
     Field<T> lower;  // the three weights have a plane per axis, and are stored unless null
@@ -19,7 +20,8 @@ template <class T> struct Diffusion {
 
 // S u = sum over faces of (weight (u - neighbour) + leak u) / h^2
 template <bool Leaks, class S, class V = typename S::V>
-GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Faces<V, S::ndim> weight, Faces<V, S::ndim> leaks = {}) {
+GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Faces<V, S::ndim> weight,
+                            Faces<V, S::ndim> leaks = {}) {
     using T = typename S::T;
     V leak{};
     GD_EACH_AXIS(axis) {
@@ -27,7 +29,8 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
         weight(axis, -1) *= scale;
         weight(axis, 1) *= scale;
         if (!Leaks) continue;
-        const V along_axis = (leaks(axis, -1) + leaks(axis, 1)) * scale * (s.has_holes ? at(s, s.grid.valid) : splat<V>(T(1)));
+        const V along_axis =
+            (leaks(axis, -1) + leaks(axis, 1)) * scale * (s.has_holes ? at(s, s.grid.valid) : splat<V>(T(1)));
         if (io.leak.data) s.store(io.leak, axis + S::ndim - 3, along_axis);
         leak += along_axis;
     }
@@ -41,13 +44,13 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
     for (int c = 0; c < s.channels(); ++c) {
         const V u = at(s, io.u, c);
         V su = Leaks ? leak * u : -V{};
-        GD_EACH_FACE(axis, side) su += weight(axis, side) * (u - beside(s, io.u, c, axis, side));
+        GD_EACH_FACE(axis, side) su += weight(axis, side) * (u - neighbour(s, io.u, c, axis, side));
         if (io.dt > 0) {
-            if (c) su *= io.chroma;
+            if (c > 0) su *= io.chroma;
             if (io.constraint != 0) su -= io.constraint * (at(s, io.start, c) - u);
             s.store(io.out, c, u - io.dt * su);
-            if (c) note_change(totals, io.dt * su);
-            else totals = {su - su, magnitude(io.dt * su)};
+            if (c > 0) note_change(totals, io.dt * su);
+            else totals = {su - su, magnitude(io.dt * su)};  // the same, with nothing to add to
         } else {
             s.store(io.out, c, su);
             totals.sum += square(su) * (T(1) / s.channels());
@@ -64,13 +67,13 @@ template <class T> struct Ccad {
 
     GD_SITE Totals<V> operator()(const S& s) const {
         auto faces = face_gradients2(s, io.u);
-        s.share(faces);
-        V x[3];
-        GD_EACH_AXIS(axis) x[axis] = (faces(axis, -1) + eps * eps) / (faces(axis, 1) + eps * eps);
-        GD_EACH_AXIS(axis) x[axis] = log_two(x[axis]) * (T(0.5) * q);
-        GD_EACH_AXIS(axis) x[axis] = exp_two(x[axis]);
+        s.reuse_faces(faces);
+        V ratio[3];
+        GD_EACH_AXIS(axis) ratio[axis] = (faces(axis, -1) + eps * eps) / (faces(axis, 1) + eps * eps);
+        GD_EACH_AXIS(axis) ratio[axis] = log_two(ratio[axis]) * (T(0.5) * q);
+        GD_EACH_AXIS(axis) ratio[axis] = exp_two(ratio[axis]);
         GD_EACH_AXIS(axis) {
-            faces(axis, -1) = T(2) / (T(1) + x[axis]);
+            faces(axis, -1) = T(2) / (T(1) + ratio[axis]);
             faces(axis, 1) = T(2) - faces(axis, -1);
         }
         return diffuse<false>(s, io, faces);
@@ -101,11 +104,14 @@ template <class T> struct TotalVariation {
         } else {
             faces.map([&](V gradient2) GD_LAMBDA {
                 V exponent = splat<V>(T(0.5) * p - 1);
-                if (g1 > g0) exponent = T(0.25) * (cos_pi<T>(clamp((root(gradient2) - g0) * (1 / (g1 - g0)), V{}, one)) - one);
+                if (g1 > g0) {
+                    const V towards_edge = clamp((root(gradient2) - g0) * (1 / (g1 - g0)), V{}, one);
+                    exponent = T(0.25) * (cos_pi<T>(towards_edge) - one);
+                }
                 return power(gradient2 + eps * eps, exponent);
             });
         }
-        s.share(faces);
+        s.reuse_faces(faces);
         if (a_max > 0) {
             GD_EACH_AXIS(axis) {
                 const V scale = smaller(a_max * reciprocal(faces(axis, -1) + faces(axis, 1)), one);
@@ -136,9 +142,10 @@ template <class T> struct PeronaMalik {
         const T scale = inverse_k2;
         if (kind == RATIONAL) faces.map([=](V g2) GD_LAMBDA { return T(1) / (T(1) + scale * g2); });
         else if (kind == EXPONENTIAL) faces.map([=](V g2) GD_LAMBDA { return exp_minus<T>(scale * g2); });
-        else if (kind == TUKEY) faces.map([=](V g2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * scale * g2, V{})); });
+        else if (kind == TUKEY)
+            faces.map([=](V g2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * scale * g2, V{})); });
         else faces.map([=](V g2) GD_LAMBDA { return charbonnier<T>(scale * g2); });
-        s.share(faces);
+        s.reuse_faces(faces);
         return diffuse<false>(s, io, faces);
     }
     GD_INLINE PeronaMalik usual() const {
@@ -177,7 +184,8 @@ template <class T> struct Heat {
         Faces<V, S::ndim> weight{}, leak{};
         weight.map([&](V) GD_LAMBDA { return splat<V>(conductance.fill); });
         if (conductance.data) {
-            GD_EACH_FACE(axis, side) weight(axis, side) = T(0.5) * (at(s, conductance) + beside(s, conductance, 0, axis, side));
+            GD_EACH_FACE(axis, side)
+                weight(axis, side) = T(0.5) * (at(s, conductance) + neighbour(s, conductance, 0, axis, side));
         }
         if (drifts) {
             V radius2{};
@@ -204,7 +212,7 @@ template <class T> struct Directed {
         Faces<V, S::ndim> weight{}, leak{};
         GD_EACH_FACE(axis, side) {
             weight(axis, side) = at(s, guide);
-            leak(axis, side) = beside(s, guide, 0, axis, side) - at(s, guide);
+            leak(axis, side) = neighbour(s, guide, 0, axis, side) - at(s, guide);
         }
         return diffuse<true>(s, io, weight, leak);
     }

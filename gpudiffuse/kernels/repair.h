@@ -4,7 +4,16 @@
 
 namespace gd {
 
-GD_INLINE Shift ring(int k) { return {0, (k + (k > 3)) / 3 - 1, (k + (k > 3)) % 3 - 1}; }
+// The k-th of a pixel's eight neighbours.
+GD_INLINE Shift ring(int k) {
+    const int in_square = k + (k > 3);  // skips the pixel itself
+    return {0, in_square / 3 - 1, in_square % 3 - 1};
+}
+
+// A pixel equal to so many of its neighbours is part of a saturated region.
+constexpr int TWINS_OF_A_REGION = 4;
+// Where the neighbours differ, an impulse must stand further out.
+constexpr double MARGIN_PER_SPREAD = 0.75;
 
 // Batcher's odd-even merge sort.
 template <class V> GD_INLINE void sort_eight(V (&v)[8]) {
@@ -26,10 +35,13 @@ template <class T> struct FindImpulses {
     Field<T> known;
     const T* tables;
 
+    enum { LOW, HIGH, SATURATED_MARGIN, STRAY_MARGIN, COLUMNS };
+
     GD_SITE Totals<V> operator()(const S& s) const {
         for (int c = 0; c < s.channels(); ++c) {
-            const T* table = tables + 4 * (Index(s.image) * s.channels() + c);
-            const V x = at(s, source, c), one = splat<V>(T(1));
+            const T* table = tables + COLUMNS * (Index(s.image) * s.channels() + c);
+            const V x = at(s, source, c);
+            const V one = splat<V>(T(1));
             V around[8], twins{};
             GD_UNROLL
             for (int k = 0; k < 8; ++k) {
@@ -39,9 +51,10 @@ template <class T> struct FindImpulses {
             sort_eight(around);
             const V distance = magnitude(x - T(0.5) * (around[3] + around[4]));
             const V outside = larger(around[1] - x, x - around[6]);
-            const V extreme = larger(table[0] - x, x - table[1]) >= V{} ? one : V{};
-            const V saturated = (twins < splat<V>(T(4)) ? extreme : V{}) * distance - table[2];
-            const V stray = outside - table[3] - T(0.75) * (around[5] - around[2]);
+            const V extreme = larger(table[LOW] - x, x - table[HIGH]) >= V{} ? one : V{};
+            const V saturated =
+                (twins < splat<V>(T(TWINS_OF_A_REGION)) ? extreme : V{}) * distance - table[SATURATED_MARGIN];
+            const V stray = outside - table[STRAY_MARGIN] - T(MARGIN_PER_SPREAD) * (around[5] - around[2]);
             s.store(known, c, larger(saturated, stray) > V{} ? V{} : one);
         }
         return {V{}, V{}};
@@ -64,7 +77,9 @@ template <class T> struct Fill {
                 sum += weight * s.load(source, c, ring(k));
                 count += weight;
             }
-            const V one = splat<V>(T(1)), was = at(s, known, c), reached = count > V{} ? one - was : V{};
+            const V one = splat<V>(T(1));
+            const V was = at(s, known, c);
+            const V reached = count > V{} ? one - was : V{};
             s.store(out, c, reached > V{} ? sum / larger(count, one) : at(s, source, c));
             s.store(now_known, c, was + reached);
         }

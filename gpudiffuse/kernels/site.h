@@ -1,16 +1,26 @@
 // Finite differences at a site: one pixel on CUDA, one SIMD vector of a row on the CPU.
 //
-// A target's Site gives: types T and V; ndim; grid; image; load(field, channel, shift), clamped to
-// the image; store(field, channel, value); inside(axis, side); position(axis); has_holes;
-// inverse_spacing(axis); bulky(f), which calls f and may keep it out of line; and share(faces), which
-// may replace the lower faces by the upper ones of the sites before, so that they need no computing.
+// A kernel is a struct whose operator() is called once for each site `s`. Each target's Site gives:
+//   T, V                          the real type, and the type that holds a value for each pixel of the site
+//   ndim, grid, image, has_holes  where it is
+//   load(field, channel, shift)   the values one shift away, clamped to the image
+//   store(field, channel, value)
+//   inside(axis, side)            1 where the neighbour on that side is within the image, else 0
+//   position(axis)                the index in the whole image, not in the tile
+//   inverse_spacing(axis)
+//   maybe_out_of_line(f)          calls f, and may keep its code out of line to save build time
+//   reuse_faces(faces)            may replace the lower faces by the upper ones of the sites before,
+//                                 so that they need no computing
 #pragma once
 #include "fields.h"
 
 namespace gd {
 
+// A step of -1, 0 or 1 pixels along each axis.
 struct Shift {
-    int z = 0, y = 0, x = 0;
+    int z = 0;
+    int y = 0;
+    int x = 0;
 
     GD_INLINE Shift moved(int axis, int side) const {
         return {axis == 0 ? side : z, axis == 1 ? side : y, axis == X ? side : x};
@@ -18,13 +28,14 @@ struct Shift {
 };
 
 #define GD_SITE template <class S, class V = typename S::V> GD_INLINE
-#define GD_EACH_AXIS(axis) GD_UNROLL for (int axis = 3 - S::ndim; axis < 3; ++axis)
+#define GD_EACH_AXIS(axis) \
+    GD_UNROLL              \
+    for (int axis = 3 - S::ndim; axis < 3; ++axis)
 
-GD_SITE V at(const S& s, const Field<typename S::T>& field, int channel = 0) {
-    return s.load(field, channel, Shift{});
-}
+// A field's values at the site.
+GD_SITE V at(const S& s, const Field<typename S::T>& field, int channel = 0) { return s.load(field, channel, Shift{}); }
 
-// For a field that may be a constant.
+// Like `at`, for a field that may be a constant.
 GD_SITE V value(const S& s, const Field<typename S::T>& field, int channel = 0) {
     return field.data ? at(s, field, channel) : splat<V>(field.fill);
 }
@@ -37,26 +48,25 @@ GD_SITE V passable(const S& s, int axis, int side) {
 }
 
 // The value one step from `from`; the value at `from` itself if a wall is in the way.
-GD_SITE V beside(const S& s, const Field<typename S::T>& field, int channel, int axis, int side,
-                 Shift from = {}) {
+GD_SITE V neighbour(const S& s, const Field<typename S::T>& field, int channel, int axis, int side, Shift from = {}) {
     const Shift to = from.moved(axis, side);
-    const V there = s.load(field, channel, to);
-    if (!s.has_holes) return there;
-    const V both = s.load(s.grid.valid, 0, from) * s.load(s.grid.valid, 0, to);
-    return both > V{} ? there : s.load(field, channel, from);
+    const V beyond = s.load(field, channel, to);
+    if (!s.has_holes) return beyond;
+    const V both_valid = s.load(s.grid.valid, 0, from) * s.load(s.grid.valid, 0, to);
+    return both_valid > V{} ? beyond : s.load(field, channel, from);
 }
 
 // u[+1] - u[-1] along an axis.
-GD_SITE V spread(const S& s, const Field<typename S::T>& field, int channel, int axis, Shift from = {}) {
-    return beside(s, field, channel, axis, 1, from) - beside(s, field, channel, axis, -1, from);
+GD_SITE V central_difference(const S& s, const Field<typename S::T>& field, int channel, int axis, Shift from = {}) {
+    return neighbour(s, field, channel, axis, 1, from) - neighbour(s, field, channel, axis, -1, from);
 }
 
-// The spread along `other` at the neighbour on one side of `axis`.
-GD_SITE V spread_beside(const S& s, const Field<typename S::T>& field, int channel, int axis, int side,
-                        int other) {
-    const V there = spread(s, field, channel, other, Shift{}.moved(axis, side));
-    if (!s.has_holes) return there;
-    return passable(s, axis, side) > V{} ? there : spread(s, field, channel, other);
+// The central difference along `other` at the neighbour on one side of `axis`.
+GD_SITE V central_difference_of_neighbour(const S& s, const Field<typename S::T>& field, int channel, int axis,
+                                          int side, int other) {
+    const V beyond = central_difference(s, field, channel, other, Shift{}.moved(axis, side));
+    if (!s.has_holes) return beyond;
+    return passable(s, axis, side) > V{} ? beyond : central_difference(s, field, channel, other);
 }
 
 // The mean of term(channel).
@@ -78,25 +88,28 @@ template <class V, int Dimensions> struct Faces {
     }
 };
 
-// True for kernels that call share(), which needs both pixels at a face to give it the same value.
+// True for kernels that call reuse_faces(), which needs both pixels at a face to give it the same value.
 template <class Kernel> constexpr bool SHARES_FACES = false;
 
-#define GD_EACH_FACE(axis, side) GD_EACH_AXIS(axis) GD_UNROLL for (int side = -1; side < 2; side += 2)
+#define GD_EACH_FACE(axis, side) \
+    GD_EACH_AXIS(axis) GD_UNROLL \
+    for (int side = -1; side < 2; side += 2)
 
 // |grad u|^2 on the faces, Kim (A.6); without `tangential`, the difference across each face alone.
 GD_SITE Faces<V, S::ndim> face_gradients2(const S& s, const Field<typename S::T>& u, bool tangential = true) {
     using T = typename S::T;
-    return S::bulky([&]() GD_LAMBDA {
+    return S::maybe_out_of_line([&]() GD_LAMBDA {
         Faces<V, S::ndim> faces{};
         faces.map([](V) GD_LAMBDA { return -V{}; });
         for (int c = 0; c < s.channels(); ++c) {
             GD_EACH_FACE(axis, side)
-                faces(axis, side) += square((beside(s, u, c, axis, side) - at(s, u, c)) * s.inverse_spacing(axis));
+                faces(axis, side) += square((neighbour(s, u, c, axis, side) - at(s, u, c)) * s.inverse_spacing(axis));
             if (!tangential) continue;
             GD_EACH_FACE(axis, side) {
                 GD_EACH_AXIS(other) {
                     if (other == axis) continue;
-                    const V both = spread(s, u, c, other) + spread_beside(s, u, c, axis, side, other);
+                    const V both = central_difference(s, u, c, other) +
+                                   central_difference_of_neighbour(s, u, c, axis, side, other);
                     faces(axis, side) += square(both * (T(0.25) * s.inverse_spacing(other)));
                 }
             }
@@ -111,19 +124,19 @@ GD_SITE V pixel_gradient2(const S& s, const Field<typename S::T>& u) {
     using T = typename S::T;
     return over_channels(s, [&](int c) GD_LAMBDA {
         V sum{};
-        GD_EACH_AXIS(axis) sum += square(spread(s, u, c, axis) * (T(0.5) * s.inverse_spacing(axis)));
+        GD_EACH_AXIS(axis) sum += square(central_difference(s, u, c, axis) * (T(0.5) * s.inverse_spacing(axis)));
         return sum;
     });
 }
 
-// |a - b|, as the root mean square over channels, and the kernel of its local mean.
 constexpr int MAX_BLUR_RADIUS = 8;
 
+// |a - b|, as the root mean square over channels, and the kernel of its local mean.
 template <class T> struct Magnitude {
     Field<T> a;
     Field<T> b;  // may be the constant 0
     int radius;
-    T taps[9];  // from the centre outwards
+    T taps[9];  // MAX_BLUR_RADIUS + 1, from the centre outwards
 
     GD_SITE V operator()(const S& s) const {
         const auto difference = [&](int c) GD_LAMBDA { return at(s, a, c) - value(s, b, c); };

@@ -5,6 +5,7 @@
 
 namespace gd {
 
+// The terms of du/dt = R (u0 - u) - M S u, as the operator, modulator and constraint left them.
 template <class T> struct Terms {
     Field<T> u;
     Field<T> next;  // may be u itself
@@ -22,6 +23,7 @@ template <class T> struct Terms {
     }
 };
 
+// The weights that the operator stored, with a plane for each axis.
 template <class T> struct Weights {
     Field<T> lower;
     Field<T> upper;  // null for an operator whose two weights sum to 2 / h^2
@@ -91,6 +93,7 @@ template <class T> struct AosSweep {
     }
 };
 
+// A user's own systems, for solve_tridiagonal.
 template <class T> struct Tridiagonal {
     int axis;
     Field<T> lower;

@@ -6,18 +6,30 @@ namespace gd {
 
 template <int Usual, class T, class Kernel>
 GD_INLINE void blur_row(const Grid<T>& grid, const Kernel& kernel, const RowPlace<T>& row, Totals<Vector<T>>& totals) {
-    constexpr int channels = std::max(Usual, 1), widest = 2 * MAX_BLUR_RADIUS + 1;
+    constexpr int channels = std::max(Usual, 1);
+    constexpr int widest = 2 * MAX_BLUR_RADIUS + 1;
     const Magnitude<T>& source = kernel.source;
     const bool volume = !Usual && grid.ndim == 3;
-    const int n = grid.size[X], radius = source.radius, depth = volume ? radius : 0;
-    const int margin = 64 / sizeof(T), count = (2 * depth + 1) * (2 * radius + 1);
+    const int n = grid.size[X];
+    const int radius = source.radius;
+    const int depth = volume ? radius : 0;
+    const int margin = CACHE_LINE / sizeof(T);
+    const int count = (2 * depth + 1) * (2 * radius + 1);
     T* const line = scratch<T>(margin + n + LANES<T> + margin) + margin;
-    struct { Index distance; T weight; } rows[widest * widest], *next = rows;
+    // The rows that are summed, each with its distance in memory from this one.
+    struct Neighbour {
+        Index distance;
+        T weight;
+    };
+    Neighbour rows[widest * widest];
+    Neighbour* next = rows;
     for (int dz = -depth; dz <= depth; ++dz) {
         const Index slices = mirror(row.z + dz, grid.size[0]) - row.z;
         const T weight = volume ? tap(source.taps, dz) : T(1);
-        for (int dy = -radius; dy <= radius; ++dy)
-            *next++ = {(slices * grid.size[1] + mirror(row.y + dy, grid.size[1]) - row.y) * n, weight * tap(source.taps, dy)};
+        for (int dy = -radius; dy <= radius; ++dy) {
+            const Index rows_away = slices * grid.size[1] + mirror(row.y + dy, grid.size[1]) - row.y;
+            *next++ = {rows_away * n, weight * tap(source.taps, dy)};
+        }
     }
     walk<3, false, false, channels>(grid, row, 0, n, [&](const auto& s) GD_LAMBDA {
         Vector<T> sum{};

@@ -8,17 +8,22 @@ namespace gd {
 template <class T, class System> void solve_strided(const Grid<T>& shared_grid, const System& shared, Launch launch) {
     using V = Vector<T>;
     const int axis = shared.axis != 0;  // as written, the compiler knows that it is not X
-    const int n = shared_grid.size[axis], others = shared_grid.size[1 - axis], nx = shared_grid.size[X];
-    // Wide strips keep the prefetcher fed; the cap bounds the scratch memory.
-    int width = 1024 / sizeof(T);
-    while (width > LANES<T> && (width >= 2 * nx || Index(width) * n > (1 << 21))) width /= 2;
+    const int n = shared_grid.size[axis];
+    const int others = shared_grid.size[1 - axis];
+    const int nx = shared_grid.size[X];
+    constexpr int WIDEST_STRIP_BYTES = 1024;      // wide strips keep the prefetcher fed
+    constexpr Index MOST_STRIP_PIXELS = 1 << 21;  // bounds the scratch memory
+    int width = WIDEST_STRIP_BYTES / sizeof(T);
+    while (width > LANES<T> && (width >= 2 * nx || Index(width) * n > MOST_STRIP_PIXELS)) width /= 2;
     const Index strips = pieces(nx, width);
     for_items(shared_grid, strips * others * shared_grid.channels, launch, [&](int image, Index item) {
         const Grid<T> grid = shared_grid;
         System system = shared;
         system.axis = axis;
-        const int begin = int(item % strips) * width, end = std::min(nx, begin + width);
-        const int other = int(item / strips % others), channel = int(item / strips / others);
+        const int begin = int(item % strips) * width;
+        const int end = std::min(nx, begin + width);
+        const int other = int(item / strips % others);
+        const int channel = int(item / strips / others);
         const auto place = [&](int i, int direction) GD_LAMBDA {
             RowPlace<T> row(grid, image, axis ? other : i, axis ? i : other);
             row.ahead = 2 * row.step[axis][direction + 1];
@@ -28,6 +33,7 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
         T* const factors = scratch<T>(pitch * (n + 2)) + pitch;  // (upper, rhs) pairs of vectors
         std::fill_n(factors - pitch, pitch, T(0));
         std::fill_n(factors + n * pitch, pitch, T(0));
+        // Eliminate forwards.
         for (int i = 0; i < n; ++i) {
             walk<3, true, true>(grid, place(i, 1), begin, end, [&](const auto& s) GD_LAMBDA {
                 T* const here = factors + i * pitch + 2 * (s.x - begin);
@@ -37,6 +43,7 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
                 store(here + LANES<T>, (e.rhs - e.lower * load(here - pitch + LANES<T>)) * pivot);
             });
         }
+        // Substitute back.
         Totals<V> totals{};
         for (int i = n - 1; i >= 0; --i) {
             walk<3, false, true>(grid, place(i, -1), begin, end, [&](const auto& s) GD_LAMBDA {
@@ -59,7 +66,11 @@ template <class T> struct Band {
     V* blocks;
     int height;  // W, or 1 for a lone line
 
-    GD_INLINE V& entry(int x, int part, int row) const { return blocks[Index(x / W) * (3 * height + 1) + part * height + row]; }
+    enum { LOWER, UPPER, RHS };
+
+    GD_INLINE V& entry(int x, int part, int row) const {
+        return blocks[Index(x / W) * (3 * height + 1) + part * height + row];
+    }
 
     GD_INLINE void transposed(int x, int part, V* out) const {
         GD_UNROLL
@@ -71,13 +82,13 @@ template <class T> struct Band {
         V upper{}, rhs{};
         for (int x = 0; x < n; x += W) {
             V a[W], c[W], d[W];
-            transposed(x, 0, a);
-            transposed(x, 1, c);
-            transposed(x, 2, d);
+            transposed(x, LOWER, a);
+            transposed(x, UPPER, c);
+            transposed(x, RHS, d);
             for (int i = 0; i < std::min(W, n - x); ++i) {
                 const V pivot = T(1) / (T(1) - a[i] * upper);
-                entry(x, 1, i) = upper = c[i] * pivot;
-                entry(x, 2, i) = rhs = (d[i] - a[i] * rhs) * pivot;
+                entry(x, UPPER, i) = upper = c[i] * pivot;
+                entry(x, RHS, i) = rhs = (d[i] - a[i] * rhs) * pivot;
             }
         }
         V solution{};
@@ -85,27 +96,31 @@ template <class T> struct Band {
             V block[W];
             GD_UNROLL
             for (int i = W - 1; i >= 0; --i)
-                block[i] = solution = x + i < n ? entry(x, 2, i) - entry(x, 1, i) * solution : V{};
+                block[i] = solution = x + i < n ? entry(x, RHS, i) - entry(x, UPPER, i) * solution : V{};
             transpose<T>(block);
             GD_UNROLL
-            for (int i = 0; i < W; ++i) entry(x, 2, i) = block[i];
+            for (int i = 0; i < W; ++i) entry(x, RHS, i) = block[i];
         }
     }
 
     void solve_one(int n) const {
-        T upper = 0, rhs = 0, solution = 0;
+        T upper = 0;
+        T rhs = 0;
+        T solution = 0;
         for (int x = 0; x < n; ++x) {
-            const T lower = entry(x, 0, 0)[x % W], pivot = 1 / (1 - lower * upper);
-            entry(x, 1, 0)[x % W] = upper = entry(x, 1, 0)[x % W] * pivot;
-            entry(x, 2, 0)[x % W] = rhs = (entry(x, 2, 0)[x % W] - lower * rhs) * pivot;
+            const T lower = entry(x, LOWER, 0)[x % W];
+            const T pivot = 1 / (1 - lower * upper);
+            entry(x, UPPER, 0)[x % W] = upper = entry(x, UPPER, 0)[x % W] * pivot;
+            entry(x, RHS, 0)[x % W] = rhs = (entry(x, RHS, 0)[x % W] - lower * rhs) * pivot;
         }
         for (int x = n - 1; x >= 0; --x)
-            entry(x, 2, 0)[x % W] = solution = entry(x, 2, 0)[x % W] - entry(x, 1, 0)[x % W] * solution;
+            entry(x, RHS, 0)[x % W] = solution = entry(x, RHS, 0)[x % W] - entry(x, UPPER, 0)[x % W] * solution;
     }
 };
 
 // Lines along rows: a band of rows is transposed in registers to put one row in each lane.
-template <class T, class System> void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch launch) {
+template <class T, class System>
+void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch launch) {
     using V = Vector<T>;
     const int n = shared_grid.size[X];
     const Index rows = Index(shared_grid.size[0]) * shared_grid.size[1];
@@ -122,21 +137,23 @@ template <class T, class System> void solve_contiguous(const Grid<T>& shared_gri
         const Band<T> band{reinterpret_cast<V*>(scratch<T>(vectors * LANES<T>)), height};
         if (count < height) std::fill_n(band.blocks, vectors, V{});
         for (int row = 0; row < count; ++row) {
-            walk<3, true, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n, [&](const auto& s) GD_LAMBDA {
-                const Equation<V> e = system.equation(s, channel);
-                const V scale = T(1) / e.diagonal;
-                band.entry(s.x, 0, row) = e.lower * scale;
-                band.entry(s.x, 1, row) = e.upper * scale;
-                band.entry(s.x, 2, row) = e.rhs * scale;
-            });
+            walk<3, true, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n,
+                                [&](const auto& s) GD_LAMBDA {
+                                    const Equation<V> e = system.equation(s, channel);
+                                    const V scale = T(1) / e.diagonal;
+                                    band.entry(s.x, band.LOWER, row) = e.lower * scale;
+                                    band.entry(s.x, band.UPPER, row) = e.upper * scale;
+                                    band.entry(s.x, band.RHS, row) = e.rhs * scale;
+                                });
         }
         if (height == 1) band.solve_one(n);
         else band.solve_all(n);
         Totals<V> totals{};
         for (int row = 0; row < count; ++row) {
-            walk<3, false, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n, [&](const auto& s) GD_LAMBDA {
-                s.add(totals, system.accept(s, channel, band.entry(s.x, 2, row)));
-            });
+            walk<3, false, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n,
+                                 [&](const auto& s) GD_LAMBDA {
+                                     s.add(totals, system.accept(s, channel, band.entry(s.x, band.RHS, row)));
+                                 });
         }
         return totals;
     });

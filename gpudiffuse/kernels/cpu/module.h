@@ -49,14 +49,15 @@ static PyObject* launch(PyObject*, PyObject* arguments) {
     int is_double, threads;
     Bytes grid, kernel;
     unsigned long long statistic;
-    if (!PyArg_ParseTuple(arguments, "spy#y#Ki", &name, &is_double, &grid.data, &grid.size, &kernel.data,
-                          &kernel.size, &statistic, &threads))
+    if (!PyArg_ParseTuple(arguments, "spy#y#Ki", &name, &is_double, &grid.data, &grid.size, &kernel.data, &kernel.size,
+                          &statistic, &threads))
         return nullptr;
     PyObject* error = nullptr;
     std::string message;
     Py_BEGIN_ALLOW_THREADS
     try {
-        (is_double ? dispatch<double> : dispatch<float>)(name, grid, kernel, {reinterpret_cast<double*>(statistic), threads});
+        (is_double ? dispatch<double> : dispatch<float>)(name, grid, kernel,
+                                                         {reinterpret_cast<double*>(statistic), threads});
     } catch (const std::bad_alloc&) {
         error = PyExc_MemoryError;
         message = "no memory is left for a kernel's scratch space";
@@ -79,10 +80,11 @@ static PyObject* widest(PyObject*, PyObject*) {
     return PyUnicode_FromString("baseline");
 }
 
-static PyMethodDef methods[] = {{"launch", launch, METH_VARARGS, nullptr}, {"widest", widest, METH_NOARGS, nullptr}, {}};
+static PyMethodDef methods[] = {
+    {"launch", launch, METH_VARARGS, nullptr}, {"widest", widest, METH_NOARGS, nullptr}, {}};
 
 }  // namespace gd
 
-#define GD_MODULE(name)                                                                         \
+#define GD_MODULE(name)                                                                      \
     static PyModuleDef definition = {PyModuleDef_HEAD_INIT, #name, nullptr, 0, gd::methods}; \
     PyMODINIT_FUNC PyInit_##name() { return PyModuleDef_Init(&definition); }

@@ -15,17 +15,22 @@
 
 namespace gd {
 
+// Launches follow each other within microseconds, which is less than it takes to wake a thread.
+// So a worker keeps looking for this long before it sleeps.
+constexpr std::chrono::microseconds LINGER{200};
+
 class Pool {
-    std::mutex owner, mutex;
+    std::mutex owner;  // held by the one caller that the pool serves
+    std::mutex mutex;
     std::condition_variable wake;
-    std::atomic<unsigned long long> generation{0};
+    std::atomic<unsigned long long> generation{0};  // counts the jobs
     std::atomic<int> working{0};
     const std::function<void()>* job = nullptr;
-    int workers = 0, seats = 0;
+    int workers = 0;
+    int seats = 0;  // how many more workers may join this job
 
-    // Launches follow each other within microseconds, which is less than it takes to wake a thread.
     void linger(unsigned long long seen) {
-        const auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
+        const auto until = std::chrono::steady_clock::now() + LINGER;
         while (generation == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
     }
 
@@ -80,7 +85,8 @@ class Pool {
 template <class T> T* scratch(size_t count) {
     static thread_local std::unique_ptr<Vector<T>[]> memory;
     static thread_local size_t held = 0;
-    const size_t wanted = count / LANES<T> + 1, worth_keeping = (16 << 20) / GD_BYTES;
+    const size_t wanted = count / LANES<T> + 1;
+    const size_t worth_keeping = (16 << 20) / GD_BYTES;
     if (wanted > held || (held > worth_keeping && wanted < held / 4)) {
         held = 0;
         memory.reset();
@@ -95,7 +101,8 @@ inline void parallel_for(long long items, int threads, const std::function<void(
     if (threads > items) threads = int(items);
     std::atomic<long long> next{0};
     std::atomic<bool> out_of_memory{false};
-    const long long chunk = 1 + items / (32LL * threads + 1);
+    constexpr long long CHUNKS_PER_THREAD = 32;  // enough to even out their speeds
+    const long long chunk = 1 + items / (CHUNKS_PER_THREAD * threads + 1);
     const std::function<void()> task = [&] {
         FlushSubnormals flush;
         try {

@@ -4,14 +4,14 @@
 
 namespace gd {
 
-constexpr int SPAN = GD_BYTES == 64 ? 4 : 2;   // vectors held per output; sized to the register file
+constexpr int SPAN = GD_BYTES == 64 ? 4 : 2;  // vectors held per output; sized to the register file
 template <class T> constexpr int GRANULE = SPAN * LANES<T>;
 
 // finish(o, x, sum over i of weights[i][o] * source[offsets[i] + x]), for x in steps of one vector.
 // `length` is a multiple of GRANULE and `outputs` of Block.
-template <int Block, class T, class Finish>
-GD_INLINE void multiply(const T* weights, const T* source, const int* offsets, int inputs, int outputs, int length,
-                        Finish finish) {
+template <int Block, class T, class Finish> GD_INLINE void multiply(const T* weights, const T* source,
+                                                                    const int* offsets, int inputs, int outputs,
+                                                                    int length, Finish finish) {
     for (int x = 0; x < length; x += GRANULE<T>) {
         for (int first = 0; first < outputs; first += Block) {
             Vector<T> sums[Block][SPAN] = {};

@@ -35,12 +35,17 @@ template <class T, class Body> void for_items(const Grid<T>& grid, Index items, 
     }
 }
 
+// How many pieces of this size cover `count` things.
 inline Index pieces(Index count, Index size) { return (count + size - 1) / size; }
 
-// Runs body(row, totals) for every row, in bands of about 16,000 pixels.
+// A thread takes a band of rows at a time. The first row of a band has no faces to reuse, and is slower.
+constexpr Index BAND_PIXELS = 16384;
+constexpr Index FEWEST_ROWS_TO_SHARE_FACES = 32;
+
+// Runs body(row, totals) for every row.
 template <bool SharesFaces = false, class T, class Body> void for_rows(const Grid<T>& grid, Launch launch, Body body) {
     const Index rows = Index(grid.size[0]) * grid.size[1];
-    const Index band = std::max<Index>(pieces(16384, grid.size[X]), SharesFaces ? 32 : 1);  // the first row is slower
+    const Index band = std::max<Index>(pieces(BAND_PIXELS, grid.size[X]), SharesFaces ? FEWEST_ROWS_TO_SHARE_FACES : 1);
     for_items(grid, pieces(rows, band), launch, [&](int image, Index item) {
         const Body own = body;  // a local copy, which no store can alias
         T* const faces = SharesFaces ? scratch<T>(2 * (Index(grid.size[X]) + LANES<T>)) : nullptr;
@@ -61,7 +66,8 @@ template <class Kernel, class = void> constexpr bool HAS_USUAL = false;
 template <class Kernel> constexpr bool HAS_USUAL<Kernel, std::void_t<decltype(&Kernel::usual)>> = true;
 
 // Calls run(n) with the constant n = 1 or 3 for the usual kernel on a grey or colour image, else 0.
-template <bool Planar, class T, class Kernel, class Run> void specialised(const Grid<T>& grid, const Kernel& kernel, Run run) {
+template <bool Planar, class T, class Kernel, class Run>
+void specialised(const Grid<T>& grid, const Kernel& kernel, Run run) {
     if constexpr (Planar && HAS_USUAL<Kernel> && sizeof(T) == 4) {
         const Kernel usual = kernel.usual();
         if (grid.ndim == 2 && !grid.valid.data && !std::memcmp(&usual, &kernel, sizeof kernel)) {
@@ -72,19 +78,23 @@ template <bool Planar, class T, class Kernel, class Run> void specialised(const 
     run(std::integral_constant<int, 0>{});
 }
 
+// The kernel's usual copy if `specialised` chose that, else the kernel itself.
 template <int Usual, class Kernel> GD_INLINE decltype(auto) fixed(const Kernel& kernel) {
     if constexpr (Usual > 0) return kernel.usual();
     else return kernel;
 }
 
+// Calls the kernel at every site.
 template <int Dimensions, bool Walls, class T, class Kernel>
 void run_pixels(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
     specialised<Dimensions == 2>(grid, kernel, [&](auto constant) {
         constexpr int usual = decltype(constant)::value;
-        for_rows<Dimensions == 2 && SHARES_FACES<Kernel>>(grid, launch, [grid, kernel](const RowPlace<T>& row, auto& totals) GD_LAMBDA {
-            walk<Dimensions, Walls && !usual, false, usual ? usual : 1>(grid, row, 0, grid.size[X], [&](const auto& s) GD_LAMBDA {
-                s.add(totals, fixed<usual>(kernel)(s));
-            });
+        constexpr bool shares_faces = Dimensions == 2 && SHARES_FACES<Kernel>;
+        constexpr bool walls = Walls && !usual;  // the usual copy runs only where there are no holes
+        constexpr int channels = std::max(usual, 1);
+        for_rows<shares_faces>(grid, launch, [grid, kernel](const RowPlace<T>& row, auto& totals) GD_LAMBDA {
+            walk<Dimensions, walls, false, channels>(
+                grid, row, 0, grid.size[X], [&](const auto& s) GD_LAMBDA { s.add(totals, fixed<usual>(kernel)(s)); });
         });
     });
 }

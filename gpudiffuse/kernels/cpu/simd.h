@@ -20,18 +20,21 @@ template <> struct Simd<float> {
     typedef float Vector __attribute__((vector_size(GD_BYTES)));
     typedef int32_t Bits __attribute__((vector_size(GD_BYTES)));
     using Integer = int32_t;
-    static constexpr int mantissa = 23, bias = 127;
+    static constexpr int mantissa = 23;
+    static constexpr int bias = 127;
 };
 template <> struct Simd<double> {
     typedef double Vector __attribute__((vector_size(GD_BYTES)));
     typedef int64_t Bits __attribute__((vector_size(GD_BYTES)));
     using Integer = int64_t;
-    static constexpr int mantissa = 52, bias = 1023;
+    static constexpr int mantissa = 52;
+    static constexpr int bias = 1023;
 };
 
 template <class T> using Vector = typename Simd<T>::Vector;
 template <class V> using Element = std::decay_t<decltype(std::declval<V>()[0])>;
 template <class T> constexpr int LANES = GD_BYTES / sizeof(T);
+constexpr int CACHE_LINE = 64;  // bytes
 using Floats = Vector<float>;
 using Doubles = Vector<double>;
 
@@ -120,6 +123,7 @@ GD_INLINE Floats root(Floats x) { return _mm256_sqrt_ps(x); }
 GD_INLINE Doubles root(Doubles x) { return _mm256_sqrt_pd(x); }
 #endif
 
+// Clears the sign bits.
 template <class V> GD_INLINE V magnitude(V x) {
     using Bits = typename Simd<Element<V>>::Bits;
     return (V)((Bits)x & ~(Bits)(-V{}));
@@ -129,15 +133,16 @@ template <class V> GD_INLINE V magnitude(V x) {
 template <class V, class T, size_t N> GD_INLINE V polynomial(V x, const T (&coefficients)[N]) {
     V terms[(N + 1) / 2];
     GD_UNROLL
-    for (size_t i = 0; i < N; i += 2) terms[i / 2] = i + 1 < N ? coefficients[i] + coefficients[i + 1] * x : coefficients[i] - V{};
+    for (size_t i = 0; i < N; i += 2)
+        terms[i / 2] = i + 1 < N ? coefficients[i] + coefficients[i + 1] * x : coefficients[i] - V{};
     if constexpr (N <= 2) return terms[0];
     else return polynomial(x * x, terms);
 }
 
 // log2(m) for m from 0.707 to 1.414: a fit within 6e-8, and the series of atanh((m - 1) / (m + 1)).
 GD_INLINE Floats log_two_near_one(Floats m) {
-    constexpr float fit[] = {1.44269482f, -0.721357575f, 0.480932319f, -0.360064663f,
-                             0.286885118f, -0.250497347f, 0.23571554f, -0.143023825f};
+    constexpr float fit[] = {1.44269482f,  -0.721357575f, 0.480932319f, -0.360064663f,
+                             0.286885118f, -0.250497347f, 0.23571554f,  -0.143023825f};
     return (m - 1.0f) * polynomial(m - 1.0f, fit);
 }
 GD_INLINE Doubles log_two_near_one(Doubles m) {
@@ -146,6 +151,7 @@ GD_INLINE Doubles log_two_near_one(Doubles m) {
     return 2.8853900817779268 * t * polynomial(t * t, series);
 }
 
+// Splits x into a power of two and a factor near 1.
 template <class V> GD_INLINE V log_two(V x) {
     using T = Element<V>;
     using Format = Simd<T>;
@@ -161,8 +167,9 @@ GD_INLINE Floats exp_two_near_zero(Floats x) {
     return polynomial(x, fit);
 }
 GD_INLINE Doubles exp_two_near_zero(Doubles x) {
-    constexpr double series[] = {1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
-                                 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+    constexpr double series[] = {
+        1,         1,          1. / 2,      1. / 6,       1. / 24,       1. / 120,       1. / 720,
+        1. / 5040, 1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
     return polynomial(0.6931471805599453 * x, series);
 }
 
@@ -201,10 +208,12 @@ template <class V, size_t... Lane> GD_INLINE V follow(V a, V b, std::index_seque
     return shuffle<sizeof...(Lane) - 1 + Lane...>(a, b);
 }
 
+// The sums of neighbouring lanes, through a and then b.
 template <class V, size_t... Lane> GD_INLINE V pair_sums(V a, V b, std::index_sequence<Lane...>) {
     return shuffle<2 * Lane...>(a, b) + shuffle<2 * Lane + 1 ...>(a, b);
 }
 
+// Takes lanes from a and b in turn; a gets the first half of them, and b the second.
 template <class V, size_t... Lane> GD_INLINE void interleave(V& a, V& b, std::index_sequence<Lane...>) {
     constexpr int n = sizeof...(Lane);
     const V low = shuffle<Lane / 2 + Lane % 2 * n...>(a, b);
@@ -234,7 +243,7 @@ class FlushSubnormals {
     const unsigned saved = _mm_getcsr();
 
   public:
-    FlushSubnormals() { _mm_setcsr(saved | 0x8000); }
+    FlushSubnormals() { _mm_setcsr(saved | _MM_FLUSH_ZERO_ON); }
     ~FlushSubnormals() { _mm_setcsr(saved); }
 #else
   public:

@@ -7,17 +7,20 @@
 
 namespace gd {
 
+// Where one row of one image lies in memory, and its neighbours.
 template <class T> struct RowPlace {
     int image, z, y;
-    Index offset, plane;
-    Index ahead = 0;   // how far on to prefetch, for walks that the hardware cannot predict
-    Vector<T>* faces = nullptr;  // for Site::share: an (x, y) pair for each vector of the row
+    Index offset;                // of the row in a channel
+    Index plane;                 // the size of a channel
+    Index ahead = 0;             // how far on to prefetch, for walks that the hardware cannot predict
+    Vector<T>* faces = nullptr;  // for Site::reuse_faces: an (x, y) pair for each vector of the row
     bool lacks_faces = false;    // the row above has not filled them
-    Index step[2][3];  // [z or y][side + 1]; 0 where that would leave the image
+    Index step[2][3];            // [z or y][side + 1]; 0 where that would leave the image
 
     GD_INLINE RowPlace(const Grid<T>& grid, int image, int z, int y)
         : image(image), z(z), y(y), offset((Index(z) * grid.size[1] + y) * grid.size[X]), plane(grid.plane()) {
-        const Index row = grid.size[X], slice = row * grid.size[1];
+        const Index row = grid.size[X];
+        const Index slice = row * grid.size[1];
         step[0][0] = z > 0 ? -slice : 0;
         step[0][2] = z + 1 < grid.size[0] ? slice : 0;
         step[1][0] = y > 0 ? -row : 0;
@@ -40,25 +43,31 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
     using T = Real;
     using V = Vector<T>;
     static constexpr int ndim = Dimensions;
-    static constexpr bool has_holes = path == Path::HOLES, fast = path == Path::FAST;
+    static constexpr bool has_holes = path == Path::HOLES;
+    static constexpr bool fast = path == Path::FAST;
 
     const Grid<T>& grid;
     const RowPlace<T>& row;
     const int x;
     const int image = row.image;
-    const int present = smaller(LANES<T>, grid.size[X] - x), followed = smaller(LANES<T>, grid.size[X] - x - 1);
-    const Lanes<T> before{x == 0, present}, here{0, present}, after{0, followed};
+    // How many lanes hold a pixel, and how many of those have another after them.
+    const int present = smaller(LANES<T>, grid.size[X] - x);
+    const int followed = smaller(LANES<T>, grid.size[X] - x - 1);
+    // The lanes that may be loaded one pixel before, here, and one pixel after.
+    const Lanes<T> before{x == 0, present};
+    const Lanes<T> here{0, present};
+    const Lanes<T> after{0, followed};
 
     // Inlining every stencil into the less common paths would double the build time.
     template <class F> __attribute__((noinline)) static auto out_of_line(const F& f) { return f(); }
-    template <class F> GD_INLINE static auto bulky(const F& f) {
+    template <class F> GD_INLINE static auto maybe_out_of_line(const F& f) {
         if constexpr (fast || (!has_holes && ndim == 2 && sizeof(T) == 4)) return f();
         else return out_of_line(f);
     }
     GD_INLINE int channels() const { return fast ? Channels : grid.channels; }
     GD_INLINE T inverse_spacing(int axis) const { return fast && ndim == 2 ? T(1) : grid.inverse_spacing[axis]; }
 
-    GD_INLINE void share(Faces<V, ndim>& faces) const {
+    GD_INLINE void reuse_faces(Faces<V, ndim>& faces) const {
         if constexpr (ndim == 2 && !has_holes) {
             V* const kept = row.faces + 2 * (unsigned(x) / LANES<T>);
             if constexpr (fast) {
@@ -77,7 +86,9 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
         if (OnLines && row.ahead) __builtin_prefetch(from + row.ahead, 0, 2);
         if constexpr (fast) return gd::load(from + shift.x);
         const V centre = here.load(from, V{});
-        return shift.x < 0 ? before.load(from - 1, centre) : shift.x > 0 ? after.load(from + 1, centre) : centre;
+        if (shift.x < 0) return before.load(from - 1, centre);
+        if (shift.x > 0) return after.load(from + 1, centre);
+        return centre;
     }
     GD_INLINE void store(const Field<T>& field, int channel, V v) const {
         if constexpr (fast) gd::store(address(field, channel), v);

@@ -15,6 +15,7 @@
 namespace gd {
 
 constexpr int CHUNK = 8;
+// Doubles take twice the shared memory, so they get half the threads.
 template <class T> constexpr int LINE_THREADS = sizeof(T) == 4 ? THREADS : THREADS / 2;
 
 // lower x[i-1] + x[i] + upper x[i+1] = rhs - reach * next
@@ -42,14 +43,17 @@ struct Placement {
 
 // Leaves each thread's last unknown, as rhs - reach * next, in memory.reduced.
 template <class T> GD_INLINE Reduced<T> reduce_cyclically(LineMemory<T>& memory, Placement place, Reduced<T> e) {
-    const int thread = threadIdx.x, line = place.line(thread, place.parts), part = place.along(thread, place.parts);
+    const int thread = threadIdx.x;
+    const int line = place.line(thread, place.parts);
+    const int part = place.along(thread, place.parts);
     for (int gap = 1;; gap *= 2) {
         __syncthreads();
         memory.reduced[thread] = e;
         __syncthreads();
         if (gap >= place.parts) return e;
         const Reduced<T> before = part >= gap ? memory.reduced[place.thread(line, part - gap)] : Reduced<T>{};
-        const Reduced<T> after = part + gap < place.parts ? memory.reduced[place.thread(line, part + gap)] : Reduced<T>{};
+        const Reduced<T> after =
+            part + gap < place.parts ? memory.reduced[place.thread(line, part + gap)] : Reduced<T>{};
         const T pivot = reciprocal(1 - e.lower * before.upper - e.upper * after.lower);
         e = {-e.lower * before.lower * pivot, -e.upper * after.upper * pivot,
              (e.rhs - e.lower * before.rhs - e.upper * after.rhs) * pivot,
@@ -59,16 +63,21 @@ template <class T> GD_INLINE Reduced<T> reduce_cyclically(LineMemory<T>& memory,
 
 // Turns the segment's equations in `memory` into x = rhs - upper * next.
 template <class T> GD_INLINE void solve_segment(LineMemory<T>& memory, Placement place) {
-    const int thread = threadIdx.x, line = place.line(thread, place.parts), part = place.along(thread, place.parts);
+    const int thread = threadIdx.x;
+    const int line = place.line(thread, place.parts);
+    const int part = place.along(thread, place.parts);
     const int slot = thread * (CHUNK + 1);
     const bool last = part == place.parts - 1;
 
     // a[i] y + x[i] + c[i] x[i+1] = d[i], where y is the last unknown of the thread before.
     T a[CHUNK], c[CHUNK], d[CHUNK];
-    T a_before = part ? -1 : 0, c_before = part ? 0 : memory.carried_upper[line], d_before = part ? 0 : memory.carried_rhs[line];
+    T a_before = part ? -1 : 0;
+    T c_before = part ? 0 : memory.carried_upper[line];
+    T d_before = part ? 0 : memory.carried_rhs[line];
     GD_UNROLL
     for (int i = 0; i < CHUNK; ++i) {
-        const T lower = memory.lower[slot + i], pivot = reciprocal(1 - lower * c_before);
+        const T lower = memory.lower[slot + i];
+        const T pivot = reciprocal(1 - lower * c_before);
         a[i] = a_before = -lower * a_before * pivot;
         c[i] = c_before = memory.upper[slot + i] * pivot;
         d[i] = d_before = (memory.rhs[slot + i] - lower * d_before) * pivot;
@@ -103,14 +112,19 @@ template <class T> GD_INLINE void solve_segment(LineMemory<T>& memory, Placement
     }
 }
 
-template <class T, class System>
-__global__ void __launch_bounds__(LINE_THREADS<T>, 1) run_lines(const Grid<T> grid, const Launch<T> launch, const System system) {
+template <class T, class System> __global__ void __launch_bounds__(LINE_THREADS<T>, 1)
+    run_lines(const Grid<T> grid, const Launch<T> launch, const System system) {
     __shared__ LineMemory<T> memory;
-    const int image = blockIdx.x / launch.blocks, thread = threadIdx.x, axis = system.axis;
+    const int image = blockIdx.x / launch.blocks;
+    const int thread = threadIdx.x;
+    const int axis = system.axis;
     if (grid.skips(image)) return;
     const Placement place{axis == X, LINE_THREADS<T> / launch.parts, launch.parts};
-    const int n = along(grid.size, axis), length = place.parts * CHUNK, segments = (n + length - 1) / length;
-    const unsigned lines = unsigned(grid.plane() / n), groups = (lines + place.lines - 1) / place.lines;
+    const int n = along(grid.size, axis);
+    const int length = place.parts * CHUNK;
+    const int segments = (n + length - 1) / length;
+    const unsigned lines = unsigned(grid.plane() / n);
+    const unsigned groups = (lines + place.lines - 1) / place.lines;
     const int channel = blockIdx.x % launch.blocks / groups;
     const unsigned first_line = blockIdx.x % launch.blocks % groups * place.lines;
     const unsigned inner = axis == X ? grid.size[1] : grid.size[X];
@@ -118,9 +132,18 @@ __global__ void __launch_bounds__(LINE_THREADS<T>, 1) run_lines(const Grid<T> gr
     // Calls visit(site, exists, line, index in the segment, scratch offset) for this thread's share.
     const auto each = [&](int segment, auto visit) {
         for (int k = 0; k < CHUNK; ++k) {
-            const int index = thread + k * LINE_THREADS<T>, line = place.line(index, length), i = place.along(index, length);
-            const int outer = (first_line + line) / inner, within = (first_line + line) % inner, at = segment * length + i;
-            const Site<T, 3> s{grid, image, axis == 0 ? at : outer, axis == X ? within : axis == 1 ? at : outer, axis == X ? at : within};
+            const int index = thread + k * LINE_THREADS<T>;
+            const int line = place.line(index, length);
+            const int i = place.along(index, length);
+            const int outer = (first_line + line) / inner;
+            const int within = (first_line + line) % inner;
+            const int at = segment * length + i;
+            // `at` runs along the axis, and `outer` and `within` along the other two, in their order.
+            const int z = axis == 0 ? at : outer;
+            const int y_unless_axis = axis == X ? within : outer;
+            const int y = axis == 1 ? at : y_unless_axis;
+            const int x = axis == X ? at : within;
+            const Site<T, 3> s{grid, image, z, y, x};
             const Index offset = 2 * ((Index(image) * grid.channels + channel) * grid.plane() +
                                       (Index(s.z) * grid.size[1] + s.y) * grid.size[X] + s.x);
             visit(s, first_line + line < lines && at < n, line, i, offset);
@@ -150,7 +173,8 @@ __global__ void __launch_bounds__(LINE_THREADS<T>, 1) run_lines(const Grid<T> gr
         });
     }
     // A segment's first solution sits in its first slot; two arrays take turns holding it.
-    T *next = memory.rhs, *current = memory.upper;
+    T* next = memory.rhs;
+    T* current = memory.upper;
     for (int segment = segments - 2; segment >= 0; --segment) {
         each(segment, [&](const Site<T, 3>& s, bool exists, int line, int i, Index offset) {
             if (!exists) return;

@@ -4,19 +4,21 @@
 
 namespace gd {
 
-constexpr int WARP = 32, ROWS = THREADS / WARP;
+constexpr int WARP = 32;
+constexpr int ROWS = THREADS / WARP;
 
 // The grid is one-dimensional, since its other dimensions end at 65535. Sites may lie outside.
 template <int Dimensions, class T> GD_INLINE Site<T, Dimensions> own_site(const Grid<T>& grid, int blocks) {
-    const int image = blockIdx.x / blocks, block = blockIdx.x % blocks;
+    const int image = blockIdx.x / blocks;
+    const int block = blockIdx.x % blocks;
     const int across = (grid.size[X] + WARP - 1) / WARP;
     const unsigned row = unsigned(block / across) * ROWS + threadIdx.x / WARP;
-    return {grid, image, int(row / grid.size[1]), int(row % grid.size[1]), int(block % across * WARP + threadIdx.x % WARP)};
+    const int column = block % across * WARP + threadIdx.x % WARP;
+    return {grid, image, int(row / grid.size[1]), int(row % grid.size[1]), column};
 }
 
 // The bounds keep the compiler from spilling to save registers; a 3-D stencil needs more than 128.
-template <class T, class Kernel, int Dimensions>
-__global__ void __launch_bounds__(THREADS, Dimensions == 3 ? 1 : 2)
+template <class T, class Kernel, int Dimensions> __global__ void __launch_bounds__(THREADS, Dimensions == 3 ? 1 : 2)
     run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
     const auto s = own_site<Dimensions>(grid, launch.blocks);
     if (grid.skips(s.image)) return;
@@ -26,8 +28,8 @@ __global__ void __launch_bounds__(THREADS, Dimensions == 3 ? 1 : 2)
 }
 
 // Each warp sums its source across rows into a shared line, then each thread sums along the line.
-template <class T, class Kernel>
-__global__ void __launch_bounds__(THREADS, 2) run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 2)
+    run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
     __shared__ T lines[ROWS][WARP + 2 * MAX_BLUR_RADIUS], taps[MAX_BLUR_RADIUS + 1];
     const auto s = own_site<3>(grid, launch.blocks);
     if (grid.skips(s.image)) return;
@@ -35,7 +37,9 @@ __global__ void __launch_bounds__(THREADS, 2) run_blurred(const Grid<T> grid, co
     for (int i = 0; i <= MAX_BLUR_RADIUS; ++i)
         if (threadIdx.x == i) taps[i] = kernel.source.taps[i];
     __syncthreads();
-    const int lane = threadIdx.x % WARP, radius = kernel.source.radius, depth = grid.ndim == 3 ? radius : 0;
+    const int lane = threadIdx.x % WARP;
+    const int radius = kernel.source.radius;
+    const int depth = grid.ndim == 3 ? radius : 0;
     T* const line = lines[threadIdx.x / WARP];
     if (s.z < grid.size[0]) {
         for (int i = lane; i < WARP + 2 * radius && s.x - lane + i < grid.size[X] + 2 * radius; i += WARP) {
@@ -43,7 +47,8 @@ __global__ void __launch_bounds__(THREADS, 2) run_blurred(const Grid<T> grid, co
             T sum = 0;
             for (int dz = -depth; dz <= depth; ++dz) {
                 for (int dy = -radius; dy <= radius; ++dy) {
-                    const Site<T, 3> other{grid, s.image, mirror(s.z + dz, grid.size[0]), mirror(s.y + dy, grid.size[1]), x};
+                    const Site<T, 3> other{grid, s.image, mirror(s.z + dz, grid.size[0]),
+                                           mirror(s.y + dy, grid.size[1]), x};
                     sum += tap(taps, dy) * (grid.ndim == 3 ? tap(taps, dz) : T(1)) * kernel.source(other);
                 }
             }

@@ -6,21 +6,26 @@ namespace gd {
 
 constexpr int THREADS = 256;
 
-// Every thread of a block of 16 n threads calls this; thread 0 gets the result.
+// A block is summed in two stages: by this many threads, and then by one.
+constexpr int SUMMING_THREADS = 16;
+
+// Every thread of a block calls this, and thread 0 gets the result.
 template <class T> GD_INLINE Totals<T> block_totals(Totals<T> mine) {
     __shared__ T sums[THREADS], peaks[THREADS];
-    const int thread = threadIdx.x, threads = blockDim.x;
+    const int thread = threadIdx.x;
+    const int threads = blockDim.x;
     sums[thread] = mine.sum;
     peaks[thread] = mine.peak;
     __syncthreads();
-    if (thread < 16) {
-        for (int i = thread + 16; i < threads; i += 16) mine = {mine.sum + sums[i], larger(mine.peak, peaks[i])};
+    if (thread < SUMMING_THREADS) {
+        for (int i = thread + SUMMING_THREADS; i < threads; i += SUMMING_THREADS)
+            mine = {mine.sum + sums[i], larger(mine.peak, peaks[i])};
         sums[thread] = mine.sum;
         peaks[thread] = mine.peak;
     }
     __syncthreads();
     if (thread == 0)
-        for (int i = 1; i < 16; ++i) mine = {mine.sum + sums[i], larger(mine.peak, peaks[i])};
+        for (int i = 1; i < SUMMING_THREADS; ++i) mine = {mine.sum + sums[i], larger(mine.peak, peaks[i])};
     return mine;
 }
 
@@ -35,11 +40,11 @@ template <class T> GD_INLINE void write_partial(double* partials, Totals<T> mine
 
 // What the launcher adds to a kernel's own arguments.
 template <class T> struct Launch {
-    double* partials;   // null if nobody wants the totals
+    double* partials;  // null if nobody wants the totals
     double* statistic;
-    T* factors;         // scratch for lines longer than one segment
-    int blocks;         // per image
-    int parts;          // threads that share a line
+    T* factors;  // scratch for lines longer than one segment
+    int blocks;  // per image
+    int parts;   // threads that share a line
 };
 
 template <class T> __global__ void __launch_bounds__(THREADS) finish(const Grid<T> grid, const Launch<T> launch) {

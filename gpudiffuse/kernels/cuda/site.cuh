@@ -31,11 +31,15 @@ template <class Real, int Dimensions> struct Site {
     int image, z, y, x;
     bool has_holes = grid.valid.data != nullptr;
 
-    template <class F> GD_INLINE static auto bulky(F f) { return f(); }
-    GD_INLINE void share(Faces<V, ndim>&) const {}
+    template <class F> GD_INLINE static auto maybe_out_of_line(F f) { return f(); }
+    GD_INLINE void reuse_faces(Faces<V, ndim>&) const {}
     GD_INLINE int channels() const { return grid.channels; }
     GD_INLINE T inverse_spacing(int axis) const { return along(grid.inverse_spacing, axis); }
-    GD_INLINE int coordinate(int axis) const { return axis == 0 ? z : axis == 1 ? y : x; }
+    GD_INLINE int coordinate(int axis) const {
+        if (axis == 0) return z;
+        if (axis == 1) return y;
+        return x;
+    }
 
     GD_INLINE T* address(const Field<T>& field, int channel, Shift shift) const {
         const int at_z = shift.z ? clamp(z + shift.z, 0, grid.size[0] - 1) : z;
