@@ -1,6 +1,7 @@
 """Between a user's axes and the one internal layout, (batch, channel, *spatial)."""
 
 import enum
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ class Role(enum.Enum):
     BATCH = enum.auto()  # separate images, each with its own noise
     CHANNEL = enum.auto()  # several values at one place, such as colours or stains
     SPACE = enum.auto()  # neighbouring pixels, between which values diffuse
+    FLAT = enum.auto()  # space that is one pixel long, so that the internal layout leaves it out
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,20 @@ class Space:
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
+    # For each of the user's spatial axes, whether it is one of these. Flat ones are not.
+    kept: tuple[bool, ...]
+
+    def per_axis(self, name: str, values: Sequence[float]) -> tuple[float, ...]:
+        """A value for each of these axes, from one for each of the user's spatial axes."""
+        if len(values) == len(self.kept):
+            values = list(itertools.compress(values, self.kept))
+        elif len(values) != len(self.shape):
+            raise ValueError(
+                f"{name} must be one number, or one for each of {len(self.kept)} spatial axes, got {values!r}"
+            )
+        if len(values) == 1:
+            return (values[0], values[0])
+        return tuple(values)
 
     @property
     def is_volume(self) -> bool:
@@ -71,6 +87,14 @@ class Layout:
             )
         return cls(tuple(shape), tuple(roles))
 
+    def without_flat_axes(self) -> "Layout":
+        """The layout in which (1, y, x) is an image and (n, 1) a signal. A single pixel keeps one axis."""
+        roles = list(self.roles)
+        for axis in self.spatial:
+            if self.shape[axis] == 1 and roles.count(Role.SPACE) > 1:
+                roles[axis] = Role.FLAT
+        return Layout(self.shape, tuple(roles))
+
     def axes(self, *roles: Role) -> tuple[int, ...]:
         """The axes that have one of these roles, in the user's order."""
         return tuple(axis for axis, role in enumerate(self.roles) if role in roles)
@@ -89,9 +113,14 @@ class Layout:
         return self.axes(Role.SPACE)
 
     @property
+    def spatial_shape(self) -> tuple[int, ...]:
+        """The shape of one channel of one image as the user has it, flat axes included."""
+        return self.sizes(self.axes(Role.SPACE, Role.FLAT))
+
+    @property
     def order(self) -> tuple[int, ...]:
         """The user's axes in the order of the internal layout."""
-        return self.batch + self.channel + self.spatial
+        return self.batch + self.channel + self.axes(Role.SPACE, Role.FLAT)
 
     def sizes(self, axes: Sequence[int]) -> tuple[int, ...]:
         """The lengths of some of the user's axes."""
@@ -149,10 +178,11 @@ class Layout:
 
     def space(self, spacing: Any = None) -> Space:
         """The internal spatial axes, given the `spacing` argument of `denoise`."""
-        distances = checked_spacing(spacing, len(self.spatial))
+        kept = tuple(self.roles[axis] is Role.SPACE for axis in self.axes(Role.SPACE, Role.FLAT))
+        distances = tuple(itertools.compress(checked_spacing(spacing, len(kept)), kept))
         if len(distances) == 1:
             distances *= 2
-        return Space(self.inner_shape[2:], distances)
+        return Space(self.inner_shape[2:], distances, kept)
 
     def mask_shape(self, mask: Array) -> tuple[int, ...]:
         """The shape in which a mask broadcasts against the image. It may omit channels, or batch too."""
@@ -166,8 +196,7 @@ class Layout:
         if len(shape) == len(self.shape) and all(m in (1, n) for m, n in zip(shape, self.shape, strict=True)):
             return shape
         raise ValueError(
-            f"mask must have the image's shape {self.shape} or its spatial shape {self.sizes(self.spatial)}, "
-            f"got {shape}"
+            f"mask must have the image's shape {self.shape} or its spatial shape {self.spatial_shape}, got {shape}"
         )
 
     def inner_mask(self, original: UserArray, image: Array, mask: UserArray) -> Array | None:

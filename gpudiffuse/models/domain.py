@@ -17,7 +17,7 @@ class Domain:
     """
 
     like: Array  # any array of the right shape, dtype and device
-    spacing: tuple[float, ...]
+    space: Space  # of the whole image
     origin: tuple[int, ...]  # of this tile in the whole image
     valid: Array | None = None  # (batch, 1, *spatial), 0 in holes and 1 elsewhere
     counted: Array | None = None  # likewise, 1 where a pixel enters statistics
@@ -46,12 +46,17 @@ class Domain:
             counted = as_floats(counted)
         else:
             counted = as_floats(counted & valid)
-        return cls(image, space.spacing, origin or (0,) * len(space.spacing), walls, counted)
+        return cls(image, space, origin or (0,) * len(space.spacing), walls, counted)
 
     @property
     def xp(self) -> Namespace:
         """The array namespace."""
         return namespace(self.like)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between pixels, indexed by axis."""
+        return self.space.spacing
 
     @property
     def axes(self) -> range:

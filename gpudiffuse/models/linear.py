@@ -7,6 +7,7 @@ from typing import Any
 from .. import _checks
 from ..backend.arrays import Array, Field, UserArray
 from ..backend.launcher import as_zyx
+from ..backend.layout import Space
 from ..backend.namespace import add_up
 from .parts import Operator, Traits
 from .state import CompiledState, State, Weights, largest_value
@@ -63,19 +64,17 @@ class Heat(Operator):
         elif self.drift is not None:
             _checks.number_field(self, "drift", at_least=0)
 
-    def _decay_rates(self, ndim: int) -> tuple[float, ...]:
-        if not isinstance(self.drift, tuple):
-            return (self.drift or 0.0,) * ndim
-        if len(self.drift) != ndim:
-            raise ValueError(f"drift must be one number, or one for each of {ndim} spatial axes, got {self.drift!r}")
-        return self.drift
+    def _decay_rates(self, space: Space) -> tuple[float, ...]:
+        if isinstance(self.drift, tuple):
+            return space.per_axis("drift", self.drift)
+        return (self.drift or 0.0,) * len(space.shape)
 
     def weights(self, state: State, axis: int) -> Weights:
         domain = state.domain
         lower, upper = face_means(state, state.plane("diffusivity", self.diffusivity, at_least=0), axis)
         if self.drift is not None:
             radius2 = add_up(((domain.position(each) + 1) * domain.spacing[each]) ** 2 for each in domain.axes)
-            decay = self._decay_rates(len(domain.axes))[axis]
+            decay = self._decay_rates(domain.space)[axis]
             drift = state.xp.exp(-decay * radius2) * (0.5 * domain.spacing[axis])
             lower = lower + drift
             upper = upper - drift
@@ -92,7 +91,7 @@ class Heat(Operator):
             conductance=state.plane("diffusivity", self.diffusivity, at_least=0),
             zero_border=self.border == "zero",
             drifts=self.drift is not None,
-            decay=as_zyx(self._decay_rates(len(state.domain.axes)), missing=0.0),
+            decay=as_zyx(self._decay_rates(state.domain.space), missing=0.0),
         )
 
     def _traits(self) -> Traits:
@@ -104,17 +103,17 @@ class Heat(Operator):
         diagonal = laplacian_diagonal(state)
         if self.border == "zero":  # even an axis of length 1 leaks
             diagonal = sum(2 / distance**2 for distance in spacing)
-        return max(peak * diagonal, self._drift_stiffness(peak, spacing))
+        return max(peak * diagonal, self._drift_stiffness(peak, state.domain.space))
 
     def _largest(self) -> float:
         return largest_value(self.diffusivity)
 
-    def _drift_stiffness(self, diffusivity: float, spacing: tuple[float, ...]) -> float:
+    def _drift_stiffness(self, diffusivity: float, space: Space) -> float:
         """Central differences on the drift need dt <= 2 D / |E|^2."""
         if self.drift is None:
             return 0.0
-        radius2 = sum((_SHORTEST_WAVE * distance) ** 2 for distance in spacing)
-        speed2 = sum(math.exp(-2 * rate * radius2) for rate in self._decay_rates(len(spacing)))
+        radius2 = sum((_SHORTEST_WAVE * distance) ** 2 for distance in space.spacing)
+        speed2 = sum(math.exp(-2 * rate * radius2) for rate in self._decay_rates(space))
         if not diffusivity:
             return math.inf
         return speed2 / (2 * diffusivity)

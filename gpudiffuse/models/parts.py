@@ -11,6 +11,7 @@ from typing import Any
 
 from .. import _checks
 from ..backend.arrays import Array, Field
+from ..backend.layout import Space
 from .state import CompiledState, State, Weights
 
 # For choosing a step before the run, this stands in for an M or an R that has no bound.
@@ -94,7 +95,7 @@ class Operator(Part, abc.ABC):
     def _largest(self) -> float:
         return 1.0
 
-    def _drift_stiffness(self, diffusivity: float, spacing: tuple[float, ...]) -> float:
+    def _drift_stiffness(self, diffusivity: float, space: Space) -> float:
         """The reciprocal of the explicit step that a first-order term allows; 0 without such a term."""
         return 0.0
 
@@ -199,9 +200,9 @@ def effective_of(part: Part) -> float:
     return part._effective()
 
 
-def drift_stiffness_of(operator: Operator, diffusivity: float, spacing: tuple[float, ...]) -> float:
+def drift_stiffness_of(operator: Operator, diffusivity: float, space: Space) -> float:
     """The reciprocal of the explicit step that an operator's first-order term allows."""
-    return operator._drift_stiffness(diffusivity, spacing)
+    return operator._drift_stiffness(diffusivity, space)
 
 
 def launch_operator(operator: Operator, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:

@@ -107,7 +107,7 @@ class State:
         xp = self.xp
         spatial = self.start.shape[2:]
         plane = asarray_like(self.start, values)
-        if spatial not in (plane.shape, (1, *plane.shape)):
+        if _without_ones(plane.shape) != _without_ones(spatial):
             raise ValueError(f"{name} must be a number or have the image's shape {spatial}, got {plane.shape}")
         plane = xp.reshape(plane, (1, 1, *spatial))
         if self.domain.valid is not None:
@@ -118,6 +118,10 @@ class State:
             raise ValueError(f"{name} must be {wanted}, got values from {low:g} to {high:g}")
         self.memory[name, "peak"] = float(high)
         return contiguous(plane)
+
+
+def _without_ones(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 @functools.cache

@@ -48,6 +48,7 @@ class Request:
         **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise` for an image of this layout and dtype."""
+        layout = layout.without_flat_axes()
         precision = working_dtype("image", image_dtype)
         result_dtype = _result_dtype(dtype, image_dtype)
         if result_dtype.kind == "f":
@@ -164,7 +165,7 @@ def _checked_options(method: Method, given: Mapping[str, Any], layout: Layout) -
 def _checked_plane(name: str, value: Any, layout: Layout) -> HostArray:
     """An option given per pixel gets the internal spatial shape, so that tiles can be cut from it."""
     plane = to_host(as_array(value))
-    spatial = layout.sizes(layout.spatial)
+    spatial = layout.spatial_shape
     if plane.shape != spatial:
         raise ValueError(f"{name} must be a number or have the image's spatial shape {spatial}, got {plane.shape}")
     return plane.reshape(layout.inner_shape[2:]).astype(np.float64)

@@ -9,7 +9,7 @@ from ..backend.arrays import Array, HostArray, UserArray
 from ..backend.layout import BatchAxis, ChannelAxis, Layout
 from ..backend.namespace import as_array, as_kind_of, cast, namespace, numpy_dtype, working_dtype
 from ..models.domain import Domain
-from ..models.parts import Model
+from ..models.parts import Model, parts_of, traits_of
 from ..models.state import State
 from .loop import Problem, integrate
 from .stepper import Stepper
@@ -114,6 +114,9 @@ def solve(
     xp = namespace(array)
     dtype = working_dtype("image", numpy_dtype(array))
     layout = Layout.of(array.shape, channel_axis, batch_axis)
+    # A user's own part may count on the axes as they were given.
+    if not any(traits_of(part).obstacle for part in parts_of(model)):
+        layout = layout.without_flat_axes()
     space = layout.space(spacing)
 
     with devices.working_where(array):

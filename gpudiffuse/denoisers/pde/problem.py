@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ...backend.layout import Space
 from ...models.parts import Model, drift_stiffness_of, effective_of, largest_of, traits_of
 from ...stepping.loop import Problem
 from ...stepping.stepper import StabilityLimit, Stepper, scheme_of
@@ -74,7 +75,7 @@ def _schedule(
     if limit is None:
         usual_dt = time / (recipe.steps or _USUAL_STEPS)
     else:
-        usual_dt = _safe_dt(model, limit, settings.space.spacing)
+        usual_dt = _safe_dt(model, limit, settings.space)
         if dt is None and steps is None:
             steps = math.ceil(time * strength / usual_dt)
             return time * strength / steps, steps
@@ -104,11 +105,11 @@ def _fastest_rate(model: Model) -> float:
     return max(rate, _SLOWEST_RATE) * max(model.chroma, 1)
 
 
-def _safe_dt(model: Model, limit: StabilityLimit, spacing: tuple[float, ...]) -> float:
+def _safe_dt(model: Model, limit: StabilityLimit, space: Space) -> float:
     """A step that is short of the stability limit."""
     rate = _fastest_rate(model)
-    diagonal = rate * sum(2 / distance**2 for distance in spacing)
-    diagonal = max(diagonal, drift_stiffness_of(model.operator, rate, spacing))
+    diagonal = rate * sum(2 / distance**2 for distance in space.spacing)
+    diagonal = max(diagonal, drift_stiffness_of(model.operator, rate, space))
     constraint = 0.0 if model.constraint is None else largest_of(model.constraint)
     stiffness = limit.diffusion * diagonal + limit.constraint * constraint
     return traits_of(model.operator).step_margin * limit.largest_dt(stiffness)
