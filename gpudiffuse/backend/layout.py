@@ -51,6 +51,11 @@ class Space:
         return tuple(values)
 
     @property
+    def dimensions(self) -> int:
+        """How many of its axes are real: 1 for a signal, whose row axis is only there for the kernels."""
+        return sum(self.kept)
+
+    @property
     def is_volume(self) -> bool:
         return len(self.shape) == 3
 

@@ -177,6 +177,7 @@ template <class T> struct Heat {
     Diffusion<T> io;
     Field<T> conductance;
     int zero_border;
+    int first_axis;  // a signal's row axis lies before it, and has neither a border nor a position
     int drifts;
     T decay[3];
 
@@ -189,7 +190,9 @@ template <class T> struct Heat {
         }
         if (drifts) {
             V radius2{};
-            GD_EACH_AXIS(axis) radius2 += square((s.position(axis) + T(1)) * (T(1) / s.inverse_spacing(axis)));
+            GD_EACH_AXIS(axis) {
+                if (axis >= first_axis) radius2 += square((s.position(axis) + T(1)) * (T(1) / s.inverse_spacing(axis)));
+            }
             GD_EACH_AXIS(axis) {
                 const V drift = exp_minus<T>(decay[axis] * radius2) * (T(0.5) / s.inverse_spacing(axis));
                 weight(axis, -1) += drift;
@@ -197,7 +200,9 @@ template <class T> struct Heat {
             }
         }
         if (zero_border) {
-            GD_EACH_FACE(axis, side) leak(axis, side) = weight(axis, side) * (T(1) - s.inside(axis, side));
+            GD_EACH_FACE(axis, side) {
+                if (axis >= first_axis) leak(axis, side) = weight(axis, side) * (T(1) - s.inside(axis, side));
+            }
         }
         return diffuse<true>(s, io, weight, leak);
     }

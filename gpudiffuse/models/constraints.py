@@ -227,6 +227,8 @@ class ODOP(_Growing):
 
         def sobel(axis: int) -> Array:
             slope = domain.derivative(state.u - state.start, axis)
+            if len(domain.axes) == 1:  # there is nothing to smooth across, and the scale cancels
+                return slope
             return add_up(
                 2 * slope + domain.neighbour(slope, other, -1) + domain.neighbour(slope, other, 1)
                 for other in domain.axes

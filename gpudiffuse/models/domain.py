@@ -60,8 +60,8 @@ class Domain:
 
     @property
     def axes(self) -> range:
-        """The spatial axes."""
-        return range(-len(self.spacing), 0)
+        """The spatial axes. A signal has one, although its arrays have a row axis too."""
+        return range(-self.space.dimensions, 0)
 
     def position(self, axis: int) -> Array:
         """Each pixel's index along an axis of the whole image, ready to broadcast."""

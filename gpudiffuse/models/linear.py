@@ -90,6 +90,7 @@ class Heat(Operator):
             io=io,
             conductance=state.plane("diffusivity", self.diffusivity, at_least=0),
             zero_border=self.border == "zero",
+            first_axis=3 + state.domain.axes[0],
             drifts=self.drift is not None,
             decay=as_zyx(self._decay_rates(state.domain.space), missing=0.0),
         )
@@ -98,11 +99,10 @@ class Heat(Operator):
         return Traits(stored_weights=_WITH_LEAK, reaches_zero=self.border == "zero")
 
     def _bound(self, state: State) -> float:
-        spacing = state.domain.spacing
         peak = state.peak("diffusivity", self.diffusivity)
         diagonal = laplacian_diagonal(state)
         if self.border == "zero":  # even an axis of length 1 leaks
-            diagonal = sum(2 / distance**2 for distance in spacing)
+            diagonal = sum(2 / state.domain.spacing[axis] ** 2 for axis in state.domain.axes)
         return max(peak * diagonal, self._drift_stiffness(peak, state.domain.space))
 
     def _largest(self) -> float:
@@ -112,8 +112,9 @@ class Heat(Operator):
         """Central differences on the drift need dt <= 2 D / |E|^2."""
         if self.drift is None:
             return 0.0
-        radius2 = sum((_SHORTEST_WAVE * distance) ** 2 for distance in space.spacing)
-        speed2 = sum(math.exp(-2 * rate * radius2) for rate in self._decay_rates(space))
+        real_axes = slice(-space.dimensions, None)
+        radius2 = sum((_SHORTEST_WAVE * distance) ** 2 for distance in space.spacing[real_axes])
+        speed2 = sum(math.exp(-2 * rate * radius2) for rate in self._decay_rates(space)[real_axes])
         if not diffusivity:
             return math.inf
         return speed2 / (2 * diffusivity)

@@ -7,7 +7,17 @@ import numpy as np
 from ..backend import engine as engines
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import add_up, asarray_like, cast, contiguous, namespace, numpy_dtype, shifted, to_host
+from ..backend.namespace import (
+    add_up,
+    asarray_like,
+    cast,
+    contiguous,
+    namespace,
+    numpy_dtype,
+    section,
+    shifted,
+    to_host,
+)
 from .curves import table_columns
 from .levels import white_levels
 from .spectra import spectra_of
@@ -16,8 +26,8 @@ from .survey import Survey
 # Clusters of impulses hide each other at first, so they are looked for twice.
 _ROUNDS = 2
 _FILL_PASSES = 2
-# How far away the result at a pixel looks.
-IMPULSE_REACH = _ROUNDS * (1 + _FILL_PASSES)
+# A signal's eight neighbours are the four on either side.
+_RING_REACH_IN_SIGNALS = 4
 
 # kernels/repair.h has these two as well.
 _TWINS_OF_A_REGION = 4  # a pixel equal to so many of its neighbours is part of a saturated region
@@ -32,6 +42,12 @@ _FAR_SHARE = 0.3
 _EXTREME_SHARE = 0.6
 # The margins depend on the other noise, which shows only without the impulses, so the two take turns.
 _TURNS = 3
+
+
+def impulse_reach(is_signal: bool) -> int:
+    """How far away the result of `remove_impulses` at a pixel looks."""
+    ring = _RING_REACH_IN_SIGNALS if is_signal else 1
+    return _ROUNDS * (ring + _FILL_PASSES)
 
 
 def _ring(image: Array) -> list[Array]:
@@ -68,6 +84,9 @@ def _launch_fill(image: Array, known: Array, passes: int, launcher: Launcher) ->
 
 def _not_impulses(image: Array, context: Array, tables: Array, launcher: Launcher | None) -> Array:
     """0 at impulses and 1 elsewhere, judging each pixel against its eight neighbours in `context`."""
+    if image.shape[-2] == 1:
+        folded = _not_impulses(_folded(image), _folded(context), tables, launcher)
+        return contiguous(section(folded, -2, 1, 2))
     dtype = numpy_dtype(image)
     if launcher:
         known = launcher.empty(image.shape, dtype)
@@ -86,6 +105,17 @@ def _not_impulses(image: Array, context: Array, tables: Array, launcher: Launche
     beyond = xp.maximum(ranked[1] - image, image - ranked[6])
     stray = beyond - stray_margin - _MARGIN_PER_SPREAD * (ranked[5] - ranked[2]) > 0
     return cast(~(saturated | stray), dtype)
+
+
+def _folded(signal: Array) -> Array:
+    """Three rows, in which the ring around a middle pixel holds its four neighbours on either side."""
+    xp = namespace(signal)
+    length = signal.shape[-1]
+    shift = _RING_REACH_IN_SIGNALS - 1
+    mirrored = np.pad(np.arange(length), shift, mode="reflect")
+    padded = xp.take(signal, xp.asarray(mirrored, device=signal.device), axis=signal.ndim - 1)
+    rows = [section(padded, -1, start, start + length) for start in (0, shift, 2 * shift)]
+    return contiguous(xp.concat(rows, axis=-2))
 
 
 def remove_impulses(image: Array, tables: HostArray, launcher: Launcher | None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from ..backend.arrays import HostArray
 from ..denoisers.base import Denoiser, Needs
 from ..noise.extent import Extent
 from ..noise.model import NoiseModel
-from ..noise.repair import IMPULSE_REACH
+from ..noise.repair import impulse_reach
 from .request import Request
 
 # How deep a hole is filled for the pipeline's own steps, which look at a pixel's neighbours or other channels.
@@ -87,7 +87,7 @@ def _with_repair(request: Request, needs: Needs) -> Needs:
     if not request.removes_impulses:
         return needs
     *across_slices, down, along = needs.halo
-    reach = IMPULSE_REACH + LEAST_HOLE_FILL
+    reach = impulse_reach(is_signal=request.settings.space.dimensions == 1) + LEAST_HOLE_FILL
     return replace(
         needs,
         halo=(*across_slices, down + reach, along + reach),

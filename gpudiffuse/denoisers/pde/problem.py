@@ -106,7 +106,7 @@ def _fastest_rate(model: Model) -> float:
 
 
 def _safe_dt(model: Model, limit: StabilityLimit, space: Space) -> float:
-    """A step that is short of the stability limit."""
+    """A step that is short of the stability limit. A signal takes an image's, as its results must be kept."""
     rate = _fastest_rate(model)
     diagonal = rate * sum(2 / distance**2 for distance in space.spacing)
     diagonal = max(diagonal, drift_stiffness_of(model.operator, rate, space))
