@@ -1,6 +1,7 @@
 """Constraints R, which say how strongly each pixel is drawn back to the noisy image."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -72,26 +73,32 @@ class _Growing(Constraint):
         return state.start, state.u
 
     def __call__(self, state: State) -> Field:
-        xp = state.xp
-        level = state.memory.get("level", self.low)
+        return self._level(state, lambda level, share: self._grown(state, level, share))
+
+    def _launch(self, state: CompiledState) -> Field:
+        return self._level(state, lambda level, share: self._launch_growth(state, level, share))
+
+    def _level(self, state: State, grow: Callable[[Field, float], Array]) -> Field:
+        """R on this step. Each distinct constraint has its own memory, and grows once however often it is asked."""
+        key = ("level", type(self), repr(self))
+        last_step, level = state.memory.get(key, (0, self.low))
         share = self._share(state.step)
-        if not share:
-            return level
+        if share and state.step > last_step:
+            level = grow(level, share)
+            state.memory[key] = (state.step, level)
+        return level
+
+    def _grown(self, state: State, level: Field, share: float) -> Array:
+        xp = state.xp
         size = state.domain.magnitude(self._indicator(state))
         local = state.domain.smooth(size, self.smoothing)
         mean_square, peak = state.mean_and_peak(size**2, local)
         floor = xp.sqrt(mean_square) if self._centred else xp.zeros_like(peak)
         has_structure = peak > floor * _ROUNDING_FACTOR + _TINY
         slope = xp.where(has_structure, 1 / (peak - floor), xp.zeros_like(peak))
-        level = level + share * (self.high - self.low) * xp.clip((local - floor) * slope, 0.0, 1.0)
-        state.memory["level"] = level
-        return level
+        return level + share * (self.high - self.low) * xp.clip((local - floor) * slope, 0.0, 1.0)
 
-    def _launch(self, state: CompiledState) -> Field:
-        level = state.memory.get("level", self.low)
-        share = self._share(state.step)
-        if not share:
-            return level
+    def _launch_growth(self, state: CompiledState, level: Field, share: float) -> Array:
         local = state.buffer("modulator")  # M's buffer is free until the modulator runs
         totals = state.totals("indicator")
         out = state.buffer("level")
@@ -105,7 +112,6 @@ class _Growing(Constraint):
             amount=share * (self.high - self.low),
             centred=self._centred,
         )
-        state.memory["level"] = out
         return out
 
     def _traits(self) -> Traits:

@@ -151,7 +151,9 @@ class Directed(Operator):
 
     def _scaled_guide(self, state: State) -> Array:
         """A, which is made once in a run."""
-        return state.once("guide", lambda: self._make_scaled_guide(state))
+        return state.once(
+            ("scaled guide", id(self.guide), self.rate, self.smoothing), lambda: self._make_scaled_guide(state)
+        )
 
     def _make_scaled_guide(self, state: State) -> Any:
         if self.guide is not None:

@@ -184,7 +184,7 @@ class NSAD(Modulator):
         _checks.integer("smoothing", self.smoothing, at_least=1)
 
     def __call__(self, state: State) -> Field:
-        smoothed = state.once("u_s", lambda: state.domain.smooth(state.start, self.smoothing))
+        smoothed = state.once(("u_s", self.smoothing), lambda: state.domain.smooth(state.start, self.smoothing))
         return self.c * state.domain.magnitude(state.u - smoothed) ** self.alpha
 
     def _launch(self, state: CompiledState) -> Field:

@@ -101,7 +101,7 @@ class State:
         plane = self.plane(name, values, at_least=0)
         if isinstance(plane, float):
             return plane
-        return self.memory[name, "peak"]
+        return self.memory[name, id(values), "peak"]
 
     def _checked_plane(self, name: str, values: Array, at_least: float | None) -> Array:
         xp = self.xp
@@ -116,7 +116,7 @@ class State:
         if not np.isfinite([low, high]).all() or (at_least is not None and low < at_least):
             wanted = "finite" if at_least is None else f"finite and at least {at_least:g}"
             raise ValueError(f"{name} must be {wanted}, got values from {low:g} to {high:g}")
-        self.memory[name, "peak"] = float(high)
+        self.memory[name, id(values), "peak"] = float(high)
         return contiguous(plane)
 
 

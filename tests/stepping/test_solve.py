@@ -97,3 +97,26 @@ def test_a_subclass_runs_its_own_formula_with_the_compiled_solver(monkeypatch):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (gd.TFR(), gd.ODOP()),
+        (gd.TFR(0.5, 5.0), gd.TFR(0.1, 1.0)),
+        (gd.TFR(), gd.TFR()),
+        (gd.NSAD(smoothing=1), gd.NSAD(smoothing=3)),
+    ],
+    ids=str,
+)
+def test_a_part_is_not_disturbed_by_another_that_runs_beside_it(first, second):
+    def alone(state):
+        return second(state)
+
+    def in_company(state):
+        first(state)
+        return second(state)
+
+    expected, result = (gd.solve(IMAGE, gd.Model(gd.CCAD(), None, rule), ADI, steps=7) for rule in (alone, in_company))
+    assert np.array_equal(result.constraint, expected.constraint)
+    assert np.array_equal(result.image, expected.image)
