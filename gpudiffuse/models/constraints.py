@@ -76,6 +76,9 @@ class _Growing(Constraint):
         return self._level(state, lambda level, share: self._grown(state, level, share))
 
     def _launch(self, state: CompiledState) -> Field:
+        if state.step == 1 and state.grid.active is not None:
+            # Kernels skip an image that has stopped, so its level must be in the buffer before it can stop.
+            state.launch_on_planes("Combine", x=self.low, a=1.0, out=state.buffer("level"))
         return self._level(state, lambda level, share: self._launch_growth(state, level, share))
 
     def _level(self, state: State, grow: Callable[[Field, float], Array]) -> Field:

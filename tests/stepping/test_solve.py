@@ -120,3 +120,12 @@ def test_a_part_is_not_disturbed_by_another_that_runs_beside_it(first, second):
     expected, result = (gd.solve(IMAGE, gd.Model(gd.CCAD(), None, rule), ADI, steps=7) for rule in (alone, in_company))
     assert np.array_equal(result.constraint, expected.constraint)
     assert np.array_equal(result.image, expected.image)
+
+
+def test_an_image_that_stops_before_its_constraint_grows_reports_the_starting_one(place):
+    batch = np.stack([IMAGE, np.full_like(IMAGE, 0.5)])
+    model = gd.Model(gd.CCAD(), constraint=gd.ODOP(0.3, 3.0))
+    solution = place.solution(batch, model, ADI, tol=1e-4, max_steps=4, batch_axis=0)
+    constraint = place.fetch(solution.constraint, place.put(batch))
+    assert constraint[0].max() > 1
+    assert (constraint[1] == 0.3).all()
