@@ -28,6 +28,18 @@ def loops() -> dict[str, str]:
 
 
 @functools.cache
+def constants(header: str, struct: str | None = None) -> dict[str, int]:
+    """The whole numbers that a header defines: those in one of its structs, or else those outside any."""
+    text = (KERNELS / header).read_text(encoding="utf-8")
+    if struct is None:
+        found = re.findall(r"^constexpr int (\w+) = (\d+);", text, re.MULTILINE)
+    else:
+        body = text.partition(f"struct {struct} {{")[2].partition("\n};")[0]
+        found = re.findall(r"static constexpr int (\w+) = (\d+);", body)
+    return {name: int(value) for name, value in found}
+
+
+@functools.cache
 def structure(name: str, double: bool) -> Any:
     """The ctypes twin of `name<float>` or `name<double>`."""
     real = ctypes.c_double if double else ctypes.c_float

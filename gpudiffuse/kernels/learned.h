@@ -33,6 +33,7 @@ template <class T> struct Stage {
     const T* mixing;
     const T* synthesis;
     T fidelity;
+    int filters;  // as the matrices have them
 
     template <class V> GD_INLINE V result(V here, V first, V removed) const {
         return start.data ? here + fidelity * (first - here) - removed : removed;

@@ -12,6 +12,7 @@ removed. One level of one step is a stage.
 
 from typing import NamedTuple
 
+from ...backend import signatures
 from ...backend.arrays import Array, Field
 from ...backend.launcher import Grid, Launcher
 from ...backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype, section, shifted
@@ -20,6 +21,7 @@ from .weights import Network, NetworkSpec
 # The array engine holds about 150 values for each pixel, so it works on a band of rows at a time.
 _BAND_PIXELS = 1 << 16
 _FEWEST_BAND_ROWS = 32
+_KERNELS = ("GreyStage", "ColourStage")
 
 
 class _Stage(NamedTuple):
@@ -122,13 +124,27 @@ class _ArrayPyramid:
         return add_up(self._shifts(by_row[:, :, dy, ...], -2, replicate=False)[-1 - dy] for dy in range(self.taps))
 
 
+def _kernel_for(spec: NetworkSpec) -> str:
+    """The kernel that was built for a network of this size. Any other would read its weights wrongly."""
+    taps = signatures.constants("learned.h")["TAPS"]
+    built = {kernel: signatures.constants("learned.h", kernel) | {"taps": taps} for kernel in _KERNELS}
+    for kernel, size in built.items():
+        if size == {"channels": spec.channels, "filters": spec.filters, "taps": spec.taps}:
+            return kernel
+    raise RuntimeError(
+        f"no kernel was built for {spec}, only for {list(built.values())}; use engine='array', or change "
+        "kernels/learned.h and reinstall gpudiffuse"
+    )
+
+
 class _CompiledPyramid:
     """The same, with the kernels of kernels/learned.h. Each level has two buffers, which take turns."""
 
     def __init__(self, start: Array, spec: NetworkSpec, launcher: Launcher) -> None:
         self.start = start
         self.launcher = launcher
-        self.kernel = "GreyStage" if spec.channels == 1 else "ColourStage"
+        self.kernel = _kernel_for(spec)
+        self.filters = spec.filters
         self.grids = []
         batch, channels, height, width = start.shape
         for _ in range(spec.levels):
@@ -156,6 +172,7 @@ class _CompiledPyramid:
             "mixing": stage.mixing,
             "synthesis": stage.synthesis,
             "fidelity": fidelity,
+            "filters": self.filters,
         }
         self.launcher.launch(self.kernel, self.grids[level], stage=members)
         return out

@@ -3,6 +3,8 @@
 // A tile is flattened, margins and all, so a filter tap is a fixed offset and narrow images fill
 // SIMD vectors as well as wide ones. Its features are made a short run at a time, in the first level.
 #pragma once
+#include <stdexcept>
+
 #include "products.h"
 #include "rows.h"
 #include "../learned.h"
@@ -181,6 +183,8 @@ template <class T, class Network> class Tile {
 };
 
 template <class T, class Network> void run_network(const Grid<T>& grid, const Network& network, Launch launch) {
+    // Python checked the size against the header, which may have changed since this was built.
+    if (network.stage.filters != Network::filters) throw std::length_error("the network has another size");
     const int height = grid.size[1];
     const int width = grid.size[X];
     // Tiles are of even size, and no larger than this.
