@@ -100,8 +100,8 @@ class Piece:
 
 def assembled(lattice: Lattice, pieces: Iterable[Piece | None]) -> Pixels:
     """Put the pieces from all tiles together, as the image at the lattice's indices."""
-    values = np.empty(0)
-    valid = np.empty(0, bool)
+    values: HostArray = np.empty(0)
+    valid: HostArray = np.empty(0, bool)
     for piece in filter(None, pieces):
         if not values.size:
             shape = (*piece.pixels.values.shape[:2], *map(len, lattice.indices))

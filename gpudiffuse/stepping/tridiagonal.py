@@ -136,7 +136,8 @@ def _launch_solver(system: list[Array], axis: int, launcher: Launcher, totals: H
     else:
         grid_shape = (outer, 1, shape[axis], inner)
         grid_axis = 1
-    grid = Grid(grid_shape, numpy_dtype(system[-1]), count=None if totals is None else np.ones(outer))
+    count: HostArray | None = None if totals is None else np.ones(outer)
+    grid = Grid(grid_shape, numpy_dtype(system[-1]), count=count)
     lower, diagonal, upper, rhs = (xp.reshape(contiguous(array), grid_shape) for array in system)
     out = launcher.empty(grid_shape, grid.dtype)
     launcher.launch(

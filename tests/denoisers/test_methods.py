@@ -8,6 +8,8 @@ from tests.scenes import noisy, photograph, rms, shapes
 
 every_method = pytest.mark.parametrize("method", gd.methods())
 IMAGE = noisy(photograph(), 20)
+PICTURES = {"photograph": IMAGE, "drawing": noisy(shapes((48, 48)) // 140 * 200)}
+STRENGTHS = (0, 0.1, 0.5, 0.8, 1, 1.3, 2, 4)
 
 
 @every_method
@@ -24,12 +26,24 @@ def test_all_paths_agree(other_place, method, shape):
 
 
 @every_method
-@pytest.mark.parametrize("image", [IMAGE, noisy(shapes((48, 48)) // 140 * 200)], ids=["photograph", "drawing"])
-def test_more_strength_is_smoother(method, image):
-    results = [gd.denoise(image, method, strength=strength) for strength in (0, 0.1, 0.5, 0.8, 1, 1.3, 2, 4)]
+@pytest.mark.parametrize("picture", PICTURES)
+def test_more_strength_is_smoother(method, picture):
+    image = PICTURES[picture]
+    results = [gd.denoise(image, method, strength=strength) for strength in STRENGTHS]
     assert np.array_equal(results[0], image)
     roughness = [sum(rms(np.diff(result, axis=axis)) for axis in (0, 1)) for result in results]
     assert (np.diff(roughness) < 0).all(), roughness
+
+
+@every_method
+@pytest.mark.parametrize("picture", PICTURES)
+def test_more_strength_lowers_the_total_variation(request, method, picture):
+    if (method, picture) == ("learned", "drawing"):
+        reason = "told of more noise than there is, the network ripples beside the drawing's edges"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    results = [gd.denoise(PICTURES[picture], method, strength=strength) for strength in STRENGTHS]
+    variation = [sum(np.abs(np.diff(result, axis=axis)).mean() for axis in (0, 1)) for result in results]
+    assert (np.diff(variation) < 0).all(), variation
 
 
 def test_options_are_in_units_of_sigma():

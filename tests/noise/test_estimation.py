@@ -93,6 +93,15 @@ def test_impulses_are_removed_first(random_valued, gain):
     assert 20 * np.log10(rms(image - SCENE) / rms(gd.denoise(image, noise="impulse") - SCENE)) > gain
 
 
+_FAINT_IMPULSES = pytest.mark.xfail(strict=True, reason="impulses within 2.5 sigma of a neighbour count as noise")
+
+
+@pytest.mark.parametrize("random_valued", [False, pytest.param(True, marks=_FAINT_IMPULSES)])
+def test_the_noise_under_impulses_is_found_within_15_percent(random_valued):
+    image = gd.noise.impulse(noisy(SCENE, 8), 0.08, random_valued=random_valued, seed=1)
+    assert gd.estimate_noise(image, "impulse").sigma == pytest.approx(8, rel=0.15)
+
+
 def test_other_pixels_are_left_to_the_method():
     image = gd.noise.impulse(SCENE, 0.05, seed=0)
     result = gd.denoise(image, noise="impulse", sigma=0)
@@ -108,6 +117,13 @@ def test_an_estimate_serves_a_series():
     assert rms(gd.denoise(second[:40, :40], noise=estimate) - SCENE[:40, :40]) < 0.7 * rms((second - SCENE)[:40, :40])
     with pytest.raises(ValueError, match="1 channels"):
         gd.denoise(np.dstack([second] * 3), noise=estimate)
+
+
+@pytest.mark.xfail(strict=True, reason="the corner is full of detail, and no strength leaves under half there")
+def test_a_reused_estimate_leaves_under_half_of_the_noise():
+    first, second = (gd.noise.poisson(SCENE, 3, seed=seed) for seed in (0, 1))
+    result = gd.denoise(second[:40, :40], noise=gd.estimate_noise(first))
+    assert rms(result - SCENE[:40, :40]) < 0.5 * rms((second - SCENE)[:40, :40])
 
 
 def test_generators_are_seeded_and_have_their_stated_moments():

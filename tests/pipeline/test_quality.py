@@ -44,11 +44,17 @@ def test_real_noise(data, folder, least):
     assert np.mean(scores) >= least
 
 
+_UNSTATED_SPACING = pytest.mark.xfail(
+    strict=True, reason="its thick slices have no stated spacing, so they are diffused into each other as if thin"
+)
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [
         *itertools.product(["S0_10slices.nii.gz", "aniso_vox.nii.gz"], ["auto", "end-ccad"]),
-        ("mri-stack.tif", "auto"),  # its thick slices have no stated spacing, which the papers' methods need
+        ("mri-stack.tif", "auto"),
+        pytest.param("mri-stack.tif", "end-ccad", marks=_UNSTATED_SPACING),
     ],
 )
 def test_a_volume_beats_its_slices(data, name, method):
