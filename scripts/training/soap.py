@@ -1,32 +1,55 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of Shampoo's preconditioner, on stacks of matrices."""
 
-from types import SimpleNamespace
+from collections.abc import Iterable
 
 import torch
+from torch import Tensor
 
-MOMENTUM, MEMORY, REFRESH = 0.93, 0.98, 20
+MOMENTUM = 0.93
+MEMORY = 0.98  # of the second moments
+STEPS_PER_BASIS = 40  # eigenvectors are dear, and change slowly
+
+
+class _Moments:
+    """What is remembered of one parameter's gradients."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value.requires_grad_()
+        self.mean = torch.zeros_like(value)
+        self.square = torch.zeros_like(value)  # in the eigenbasis
+        self.row_covariance = torch.zeros(())
+        self.column_covariance = torch.zeros(())
+
+    def direction(self, step: int) -> Tensor:
+        """Take in the gradient, clear it, and return the direction to move against."""
+        gradient = self.value.grad
+        self.value.grad = None
+        self.row_covariance = MEMORY * self.row_covariance + gradient @ gradient.mT
+        self.column_covariance = MEMORY * self.column_covariance + gradient.mT @ gradient
+        if step % STEPS_PER_BASIS == 1:
+            self.left = _eigenvectors(self.row_covariance)
+            self.right = _eigenvectors(self.column_covariance)
+        self.mean.lerp_(gradient, 1 - MOMENTUM)
+        self.square.lerp_((self.left.mT @ gradient @ self.right) ** 2, 1 - MEMORY)
+        mean = self.left.mT @ self.mean @ self.right / (1 - MOMENTUM**step)
+        spread = (self.square / (1 - MEMORY**step)).sqrt() + 1e-9
+        # Just after the basis has turned, the second moments can be far too small for it.
+        return self.left @ (mean / spread).clamp(-3, 3) @ self.right.mT
+
+
+def _eigenvectors(covariance: Tensor) -> Tensor:
+    return torch.linalg.eigh(covariance.double()).eigenvectors.float()
 
 
 class Soap:
-    def __init__(self, parameters):
+    """Updates parameters in place, from the gradients that PyTorch has left on them."""
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.steps = 0
-        self.slots = [
-            SimpleNamespace(
-                value=p.requires_grad_(), mean=torch.zeros_like(p), square=torch.zeros_like(p), rows=0, columns=0
-            )
-            for p in parameters
-        ]
+        self.moments = [_Moments(parameter) for parameter in parameters]
 
     @torch.no_grad()
-    def step(self, rate):
+    def step(self, rate: float) -> None:
         self.steps += 1
-        for s in self.slots:
-            gradient, s.value.grad = s.value.grad, None
-            s.rows, s.columns = MEMORY * s.rows + gradient @ gradient.mT, MEMORY * s.columns + gradient.mT @ gradient
-            if self.steps % REFRESH == 1:
-                s.left, s.right = (torch.linalg.eigh(side.double())[1].float() for side in (s.rows, s.columns))
-            s.mean.lerp_(gradient, 1 - MOMENTUM)
-            s.square.lerp_((s.left.mT @ gradient @ s.right) ** 2, 1 - MEMORY)
-            mean = s.left.mT @ s.mean @ s.right / (1 - MOMENTUM**self.steps)
-            spread = (s.square / (1 - MEMORY**self.steps)).sqrt() + 1e-9
-            s.value -= rate * s.left @ (mean / spread) @ s.right.mT
+        for moments in self.moments:
+            moments.value -= rate * moments.direction(self.steps)
