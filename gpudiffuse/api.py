@@ -45,14 +45,16 @@ def denoise(
         is never changed. NaN and infinity count as holes.
     method : str
         One of `methods()`. "auto" is the one that measures best, and may change between releases.
-    sigma : float or one per channel, optional
+    sigma : float, one per channel, or array, optional
         The noise's standard deviation, in the image's own units. Larger is smoother. It is estimated
-        if left out; if given, ``noise="auto"`` means white Gaussian noise.
+        if left out; if given, ``noise="auto"`` means white Gaussian noise. For the learned method it
+        may be a map, of the image's shape or its spatial shape, with a level for each pixel.
     strength : float
         Larger is smoother, and 0 returns the input.
-    noise : {"auto", "gaussian", "poisson", "speckle", "impulse"} or NoiseEstimate
+    noise : {"auto", "gaussian", "poisson", "speckle", "impulse", "rician"} or NoiseEstimate
         "auto" finds how the noise depends on brightness and how it is correlated, but does not look
-        for impulses. An estimate from `estimate_noise` treats a whole series alike.
+        for impulses. "rician" is magnitude MRI, whose bias it removes, so that the result can fall
+        below the input's range. An estimate from `estimate_noise` treats a whole series alike.
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length 4 or less as channels, if there are three axes or more.
         None means there are no channels.
@@ -128,7 +130,7 @@ def estimate_noise(
     ----------
     image : array
         A signal, an image or a volume.
-    noise : {"auto", "gaussian", "poisson", "speckle", "impulse"}
+    noise : {"auto", "gaussian", "poisson", "speckle", "impulse", "rician"}
         The kind of noise, if you know it.
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length 4 or less as channels, if there are three axes or more.
@@ -138,7 +140,8 @@ def estimate_noise(
     Returns
     -------
     NoiseEstimate
-        Pass it to `denoise` as `noise` to treat a whole series alike. It can be pickled.
+        Pass it to `denoise` as `noise` to treat a whole series alike. It can be pickled, or
+        saved with its `to_json`.
 
     Examples
     --------
@@ -256,4 +259,4 @@ def _plans(request: Request, image: UserArray, mask: UserArray) -> list[Plan]:
 
         return plan_now(request, image, mask)
     with devices.working_where(image):
-        return plan_images(request, InMemory(Pixels.of(request.layout, image, mask)))
+        return plan_images(request, InMemory(request, Pixels.of(request.layout, image, mask)))

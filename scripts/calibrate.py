@@ -148,7 +148,7 @@ class Surveyed:
         self.configure = request.method.configure
         self.shown: list[tuple[Settings, Sample, Noise]] = []
         recording = dataclasses.replace(request.method, configure=self._record)
-        self.first_plans = plan_images(dataclasses.replace(request, method=recording), InMemory(Pixels(noisy)))
+        self.first_plans = plan_images(dataclasses.replace(request, method=recording), InMemory(request, Pixels(noisy)))
 
     def _record(self, settings: Settings, sample: Sample, noise: Noise) -> Denoiser:
         self.shown.append((settings, sample, noise))

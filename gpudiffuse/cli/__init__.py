@@ -12,7 +12,7 @@ from ..backend.engine import ENGINES
 from ..denoisers.registry import methods
 from ..io.formats import FORMATS
 from ..noise.model import KINDS
-from . import batch, compare, inspection
+from . import batch, compare, estimate, inspection
 from .log import one_line
 
 _USAGE_ERROR = 2
@@ -64,7 +64,13 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--strength", type=float, default=1.0, metavar="X", help="larger is smoother, 0 changes nothing (default 1)"
     )
-    group.add_argument("--noise", default="auto", choices=KINDS)
+    group.add_argument(
+        "--noise",
+        default="auto",
+        type=estimate.kind_or_estimate,
+        metavar=f"{{{','.join(KINDS)}}}|FILE",
+        help="the kind of noise, or a file from `gpudiffuse estimate`",
+    )
     group.add_argument(
         "--option", type=_option, action="append", default=[], metavar="NAME=VALUE", help="one of the method's options"
     )
@@ -97,6 +103,15 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     group.add_argument("-q", "--quiet", action="store_true", help="print errors only")
 
 
+def _add_estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="of a stack of frames, the first is taken")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write JSON here, for `denoise --noise FILE`")
+    parser.add_argument("--noise", default="auto", choices=KINDS)
+    parser.add_argument("--axes", help="a letter per axis: XYZ space, C channels, any other a batch")
+    parser.add_argument("--nodata", type=float, metavar="V", help="the value that marks a hole")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gpudiffuse", description="Removes noise from images and volumes by PDE diffusion."
@@ -110,6 +125,7 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     _add_denoise(command("denoise", batch.run, "denoise files"))
+    _add_estimate(command("estimate", estimate.run, "say what noise a file has, and save that for a series"))
     scores = command("compare", compare.run, "PSNR, SSIM, SNR and MAE against a reference")
     scores.add_argument("reference")
     scores.add_argument("images", nargs="+", metavar="image")

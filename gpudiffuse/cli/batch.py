@@ -114,7 +114,8 @@ def _denoise_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     if reserved := options.keys() & {*_DENOISE_FLAGS, *_OTHER_DENOISE_ARGUMENTS}:
         raise ValueError(f"--option is for a method's own options, not {reserved.pop()}; see `gpudiffuse methods`")
     settings = {name: getattr(arguments, name) for name in _DENOISE_FLAGS} | options
-    any_image = Layout.of((8, 8, np.size(arguments.sigma)), channel_axis=-1)
+    channels = np.size(getattr(arguments.noise, "sigma", arguments.sigma))
+    any_image = Layout.of((8, 8, channels), channel_axis=-1)
     Request.checked(any_image, np.dtype(np.float32), **settings)
     if not arguments.scheduler:
         devices.choose(arguments.device)

@@ -75,6 +75,7 @@ class Log:
             sigma=np.asarray(explanation.noise.sigma).tolist(),
             seconds=round(report.seconds, 4),
             understood=report.understood,
+            unsure=explanation.noise.unsure,
         )
 
     def _add_to_report(self, task: Task, status: str, **facts: Any) -> None:

@@ -28,6 +28,7 @@ class Settings:
     channels: int
     strength: float
     engine: str
+    noise_is_plain: bool  # whether the user has ruled out that the sensor is asked
     given: Mapping[str, Any]  # the options that the user gave, checked
     defaults: Mapping[str, Any]  # of all the method's options
 
@@ -53,6 +54,10 @@ class Noise:
 
     def stabiliser(self, survey: Survey, strength: float, zero: Zero = "middle") -> Stabiliser:
         """The map to units of this noise times `strength`. A curve would move any zero but the middle."""
+        if self.model is not None and self.model.kind == "rician" and zero != "middle":
+            raise ValueError(
+                "this method or border cannot remove the bias of noise='rician'; use another, such as 'tv'"
+            )
         if self.model is None or zero != "middle":
             return Stabiliser.linear(survey, self.sigmas * strength, zero)
         return Stabiliser.fitted(survey, self.model, strength)
@@ -86,6 +91,7 @@ class Tile:
     valid: Array | None = None  # (batch, 1, *spatial), False in holes; None if there are none
     counted: Array | None = None  # likewise, False where a pixel must not enter statistics
     statistics: Statistics | None = None  # gives the whole image's, if this is only a part
+    variance: Array | None = None  # (batch, 1, *spatial): the noise's at each pixel, if it is not 1 everywhere
 
 
 @dataclass(frozen=True)
@@ -139,6 +145,8 @@ class Method:
     check: Callable[[Settings], None] | None = None
     # Whether `configure` reads the sample's detail, which takes time to measure.
     follows_detail: bool = False
+    # Whether its denoisers heed `Tile.variance`.
+    takes_sigma_map: bool = False
 
     @property
     def defaults(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from .. import _checks
 from .base import Method
-from .learned.denoiser import LearnedDenoiser
+from .learned import method as learned
 from .pde.catalogue import RECIPES
 from .pde.denoiser import method_of
 
@@ -10,8 +10,9 @@ _ROWS = [
     Method(
         name="learned",
         summary="trained reaction-diffusion; the cleanest, and what auto chooses",
-        needs=LearnedDenoiser.needs_for,
-        configure=LearnedDenoiser.configure,
+        needs=learned.worst_needs,
+        configure=learned.configure,
+        takes_sigma_map=True,
     ),
     *map(method_of, RECIPES.values()),
 ]

@@ -4,6 +4,7 @@
 //   stencil     respects walls, and is built for 2-D and for 3-D
 //   blurred     is handed the local mean of its `source`
 //   lines       is a tridiagonal system along an axis
+//   scalar      is called for one pixel of one channel at a time, and reads where it likes
 //   halving     reads a grid twice as fine
 //   network     is a stage of the learned method, run tile by tile
 #pragma once
@@ -13,6 +14,7 @@
 #include "modulators.h"
 #include "operators.h"
 #include "repair.h"
+#include "sensor.h"
 #include "steppers.h"
 
 #define GD_KERNELS(ENTRY)            \
@@ -43,6 +45,9 @@
     ENTRY(lines, AdiSweep)           \
     ENTRY(lines, AosSweep)           \
     ENTRY(lines, Tridiagonal)        \
+    ENTRY(points, Precision)         \
+    ENTRY(scalar, MeasureBlocks)     \
+    ENTRY(scalar, Enlarge)           \
     ENTRY(halving, Halve)            \
     ENTRY(network, GreyStage)        \
     ENTRY(network, ColourStage)

@@ -25,9 +25,10 @@ template <class T> struct Halve {
 // One level of one step. Matrices are [input][output].
 template <class T> struct Stage {
     Field<T> u;
-    const T* coarser;  // what the level above removes; null at the top
-    Field<T> start;    // null except at full resolution
-    Field<T> out;      // what this level and those above remove; at full resolution, the next u
+    const T* coarser;    // what the level above removes; null at the top
+    Field<T> start;      // null except at full resolution
+    Field<T> out;        // what this level and those above remove; at full resolution, the next u
+    const T* precision;  // 1 / variance, at the resolution of the level above; null for 1
     const T* analysis;
     const T* pooling;
     const T* mixing;
@@ -61,5 +62,26 @@ template <class V> GD_INLINE V flux(V response, V root_diffusivity) { return res
 // Linear interpolation to twice the resolution: fine index i lies between i / 2 and this one.
 GD_INLINE int farther(int i, int coarse_size) { return clamp(i / 2 + (i % 2 ? 1 : -1), 0, coarse_size - 1); }
 template <class T, class V> GD_INLINE V interpolate(V nearer, V other) { return T(0.75) * nearer + T(0.25) * other; }
+
+// A pixel of an image of this height and width, interpolated from the level above it.
+template <class T> GD_INLINE T enlarged(const T* coarse, Index plane, int height, int width, int y, int x) {
+    const int rows = (height + 1) / 2;
+    const int columns = (width + 1) / 2;
+    const T* nearer = coarse + (plane * rows + y / 2) * columns;
+    const T* other = coarse + (plane * rows + farther(y, rows)) * columns;
+    const int beyond = farther(x, columns);
+    return interpolate<T>(interpolate<T>(nearer[x / 2], other[x / 2]), interpolate<T>(nearer[beyond], other[beyond]));
+}
+
+template <class T> struct Enlarge {
+    const T* coarse;
+    T* out;
+
+    GD_INLINE void operator()(const Grid<T>& grid, Index plane, int y, int x) const {
+        const int height = grid.size[1];
+        const int width = grid.size[X];
+        out[(plane * height + y) * width + x] = enlarged(coarse, plane, height, width, y, x);
+    }
+};
 
 }  // namespace gd

@@ -66,12 +66,13 @@ def estimate_model(survey: Survey, spectra: Spectra | None, kind: str = "auto") 
         return plain
     if spectra is None or crowded or not _has_enough_blocks(spectra, noisy, kind):
         if kind == "auto":
-            return plain
+            return replace(plain, under_pattern=crowded)
         return _fitted_to_pairs(survey, sigmas, kind)
 
     bands = {channel: band_variances(spectra[channel]) for channel in noisy}
     if kind == "auto" and (under_gratings := _levels_under_gratings(survey, spectra, bands)):
-        return NoiseModel.white(np.array([under_gratings.get(channel, sigma) for channel, sigma in enumerate(sigmas)]))
+        sigmas = np.array([under_gratings.get(channel, sigma) for channel, sigma in enumerate(sigmas)])
+        return replace(NoiseModel.white(sigmas), under_pattern=True)
 
     white = sum(map(_is_correlated, bands.values())) < len(bands) / 2
     model = _fitted_to_blocks(survey, spectra, sigmas, bands, kind=kind, white=white)

@@ -14,6 +14,11 @@ TYPICAL_DETAIL = 0.25  # of photographs at sigma = 25 / 255
 DETAIL_STEPS = 2 ** (np.arange(-8, 11) / 2)
 # Photographs have this many times less detail in their colour differences.
 _CHROMA_FACTOR = 4
+# If one block's spread is this many times what this share of the blocks stay under, the image has
+# outliers. Then every block above the last ratio is left out with them.
+_OUTLIER_RATIO = 100
+_USUAL_SHARE = 0.9
+_SURROUNDINGS_RATIO = 2
 
 
 class Detail(NamedTuple):
@@ -38,15 +43,25 @@ def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -
 
     scale = 1 / sigmas
     variances = (spectra.energy(0) @ EVEN_HALVES) * (spectra.unit * scale)[..., None] ** 2
-    measured = spectra.usable.any(axis=(1, 2))
-    details[measured, 0] = weighted_mean(np.sqrt(variances), spectra.usable, axis=(1, 2))[measured] - 1
+    usable = spectra.usable & ~_outliers(variances, spectra.usable)
+    measured = usable.any(axis=(1, 2))
+    details[measured, 0] = weighted_mean(np.sqrt(variances), usable, axis=(1, 2))[measured] - 1
     if sigmas.shape[1] > 1:
-        counted = np.asarray(spectra.usable.any(axis=1) & spectra.whole.all(axis=1))
+        counted = np.asarray(usable.any(axis=1) & spectra.whole.all(axis=1))
         measured = counted.any(axis=1)
         spread = weighted_mean(_chroma_spread(survey, variances, scale), counted)
         details[measured, 1] = _CHROMA_FACTOR * (spread[measured] - 1)
     boundaries = np.sqrt(DETAIL_STEPS[1:] * DETAIL_STEPS[:-1])
     return DETAIL_STEPS[np.searchsorted(boundaries, details)]
+
+
+def _outliers(variances: HostArray, usable: HostArray) -> HostArray:
+    """The blocks around stars and lamps, which would otherwise make a whole image count as detailed."""
+    loudest = variances.max(axis=(1, 2), where=usable, initial=0, keepdims=True)
+    if loudest.max() < _OUTLIER_RATIO**2:
+        return np.zeros_like(usable)
+    usual = np.maximum(np.quantile(variances * usable, _USUAL_SHARE, axis=(1, 2), keepdims=True), 1)
+    return (loudest > _OUTLIER_RATIO**2 * usual) & (variances > _SURROUNDINGS_RATIO**2 * usual)
 
 
 def _chroma_spread(survey: Survey, variances: HostArray, scale: HostArray) -> HostArray:

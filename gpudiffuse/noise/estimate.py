@@ -1,30 +1,19 @@
-"""`NoiseEstimate`, the public face of a noise model, and the format in which it is pickled.
+"""`NoiseEstimate`, the public face of a noise model.
 
 Pickles name this module and noise/profile.py, so the two classes must stay importable from them.
 """
 
+import json
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..backend.arrays import HostArray, UserArray
+from . import storage
 from .model import NoiseModel
 from .profile import Profile
 
-_PICKLE_FORMAT = 1
-# The keys of a pickle's state in format 1, with the field of `NoiseModel` that each holds.
-_PICKLED_FIELDS = {
-    "_sigmas": "sigmas",
-    "_profiles": "profiles",
-    "kind": "kind",
-    "correlation": "correlation",
-    "channel_correlation": "channel_correlation",
-    "clipped": "clipped",
-    "_scales": "scales",
-    "_basis": "basis",
-    "_descriptors": "descriptors",
-}
 _MOST_LISTED_CHANNELS = 4  # more are printed as a range
 _NOTABLE_CORRELATION = 0.1
 
@@ -39,13 +28,16 @@ class NoiseEstimate:
         The root mean square noise over the image, in its own units; one per channel if there are several.
     kind : str
         How the noise depends on brightness: "gaussian" (not at all), "poisson", "speckle" or
-        "brightness-dependent" (some other way). "impulse" is Gaussian noise with impulses.
+        "brightness-dependent" (some other way). "impulse" is noise with impulses. For "rician",
+        `sigma` is that of the real and the imaginary part.
     correlation : float
         About 0 for white noise, and up to 1 as neighbouring pixels share their noise.
     channel_correlation : float
         About 0 if the channels have independent noise, and up to 1 as they share it.
     clipped : bool
         Whether white Gaussian noise was clipped at black or white.
+    unsure : bool
+        Whether the image leaves much doubt about the level, as when it is all texture.
     """
 
     _model: NoiseModel
@@ -53,6 +45,7 @@ class NoiseEstimate:
     correlation: float
     channel_correlation: float
     clipped: bool
+    unsure: bool
 
     @property
     def sigma(self) -> UserArray:
@@ -85,6 +78,34 @@ class NoiseEstimate:
         """The intercept of the line variance = gain * brightness + offset; NaN where the variance is no line."""
         return _per_channel(np.array([_offset(profile) for profile in self._model.profiles]))
 
+    def to_json(self) -> str:
+        """Return the estimate as JSON text, which every later release will read.
+
+        See Also
+        --------
+        from_json
+        """
+        return json.dumps(storage.to_plain(model_of(self))) + "\n"
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "NoiseEstimate":
+        """Read an estimate that `to_json` or ``gpudiffuse estimate`` wrote.
+
+        Parameters
+        ----------
+        text : str or bytes
+            The JSON itself, and not the name of its file.
+
+        Raises
+        ------
+        ValueError
+            If it is damaged, is no estimate, or is from a later release.
+        """
+        try:
+            return estimate_of(storage.from_plain(json.loads(text)))
+        except ValueError as error:
+            raise ValueError(f"cannot read the noise estimate: {error}") from error
+
     def __str__(self) -> str:
         facts = [f"{self.kind} noise, sigma {_listed(self.sigma)}"]
         if self.kind == "poisson":
@@ -97,23 +118,20 @@ class NoiseEstimate:
             facts.append(f"channel correlation {self.channel_correlation:.2f}")
         if self.clipped:
             facts.append("clipped")
+        if self._model.period != (1, 1):
+            facts.append("in a mosaic or repeated pixels of {} x {}".format(*self._model.period))
+        if self.unsure:
+            facts.append("unsure")
         return ", ".join(facts)
 
     def __repr__(self) -> str:
         return f"<NoiseEstimate: {self}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        model = model_of(self)
-        state = {key: getattr(model, name) for key, name in _PICKLED_FIELDS.items()}
-        return state | {"_format": _PICKLE_FORMAT}
+        return storage.to_plain(model_of(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["_format"] > _PICKLE_FORMAT:
-            raise ValueError(
-                f"this NoiseEstimate was stored in format {state['_format']} by a later gpudiffuse; upgrade to read it"
-            )
-        model = NoiseModel(**{name: state[key] for key, name in _PICKLED_FIELDS.items()})
-        vars(self).update(vars(estimate_of(model)))
+        vars(self).update(vars(estimate_of(storage.from_pickled(state))))
 
 
 _PUBLIC_FIELDS = [field.name for field in fields(NoiseEstimate) if not field.name.startswith("_")]

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..backend.arrays import Array, HostArray
 from ..backend.namespace import namespace, numpy_dtype, to_host
+from .subject import Subject, span_along
 
 _EXACT_IN_FLOAT64 = 2.0**52
 _WIDEST_SHIFTABLE_RANGE = 2.0**62  # subtracting the lowest value cannot overflow 64 bits
+_SMALL_SUBJECT = 0.25  # of the image
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Extent:
     low: HostArray  # (batch, channel), in the image's dtype; above `high` where nothing is valid
     high: HostArray
     box: HostArray  # (batch, spatial axis, 2): start and stop
+    subjects: tuple[Subject, ...] = ()  # for each image, if they were looked for
 
     @classmethod
     def of(cls, image: Array, valid: Array | None = None, origin: Sequence[int] | None = None) -> "Extent":
@@ -34,7 +37,7 @@ class Extent:
             smallest = xp.asarray(limits.min, dtype=image.dtype, device=image.device)
             low = _over_space(xp.min, xp.where(valid, image, largest))
             high = _over_space(xp.max, xp.where(valid, image, smallest))
-            box = np.stack([_valid_span(valid, axis) for axis in range(2, image.ndim)], axis=1)
+            box = np.stack([span_along(valid, axis) for axis in range(2, image.ndim)], axis=1)
         if origin is not None:
             box += np.asarray(origin)[:, None]
         return cls(low, high, box)
@@ -48,7 +51,18 @@ class Extent:
             low=np.min([part.low for part in parts], axis=0),
             high=np.max([part.high for part in parts], axis=0),
             box=np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=-1),
+            subjects=tuple(map(Subject.merge, zip(*(part.subjects for part in parts), strict=True))),
         )
+
+    def around_subjects(self) -> "Extent":
+        """The extent with each image's box shrunk to its subject, if that is a small part of it."""
+        box = self.box.copy()
+        for own, subject in zip(box, self.subjects, strict=False):
+            starts = np.maximum(own[:, 0], subject.box[:, 0])
+            stops = np.minimum(own[:, 1], subject.box[:, 1])
+            if (stops > starts).all() and np.prod((stops - starts) / np.diff(own)[:, 0]) < _SMALL_SUBJECT:
+                own[:] = np.column_stack([starts, stops])
+        return Extent(self.low, self.high, box)
 
     def __getitem__(self, images: HostArray) -> "Extent":
         return Extent(self.low[images], self.high[images], self.box[images])
@@ -81,12 +95,3 @@ def _over_space(reduce: Callable[..., Array], image: Array) -> HostArray:
         outermost = max(axes, key=lambda axis: (image.shape[axis] > 1, abs(strides[axis])))
         image = np.ascontiguousarray(reduce(image, axis=outermost, keepdims=True))
     return to_host(reduce(image, axis=axes))
-
-
-def _valid_span(valid: Array, axis: int) -> HostArray:
-    """(batch, 2): where each image's valid pixels start and stop along an axis; (0, 0) if it has none."""
-    others = tuple(other for other in range(1, valid.ndim) if other != axis)
-    used = to_host(namespace(valid).any(valid, axis=others))
-    start = used.argmax(axis=1)
-    stop = used.shape[1] - used[:, ::-1].argmax(axis=1)
-    return np.stack([start, stop * used.any(axis=1)], axis=1)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 from ..backend.arrays import HostArray
 from .profile import Profile
+from .sensor.summary import Summary
 
 # What the `noise` argument may name.
-KINDS = ("auto", "gaussian", "poisson", "speckle", "impulse")
+KINDS = ("auto", "gaussian", "poisson", "speckle", "impulse", "rician")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,11 @@ class NoiseModel:
     scales: HostArray | None = None  # (component,): the noise left after stabilising; None for all 1
     basis: HostArray | None = None  # (component, noisy channel)
     descriptors: HostArray | None = None  # (component, feature), see components.py; None for white Gaussian noise
+    # What the sensor needs: one summary of all noisy channels, or one of each. Empty if the noise is plain.
+    summaries: tuple[Summary, ...] = ()
+    period: tuple[int, int] = (1, 1)  # how many images are interleaved down and across; see facts.py
+    unsure: bool = False
+    under_pattern: bool = False  # whether it was measured under a grating or a drawing that covers the image
 
     @classmethod
     def white(cls, sigmas: HostArray, kind: str = "gaussian") -> "NoiseModel":

@@ -1,5 +1,6 @@
 """Finding impulses, and filling in missing values from their neighbours in the last two axes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,17 @@ _FAR_SHARE = 0.3
 _EXTREME_SHARE = 0.6
 # The margins depend on the other noise, which shows only without the impulses, so the two take turns.
 _TURNS = 3
+# The margins that are tried against fine detail, as shares of the range, and how many times as often
+# impulses may be found in the busier half of the blocks.
+_TRIED_SHARES = (0.02, 0.04, 0.08, 0.16)
+_MOST_BUSY_EXCESS = 3
+_CEILING_SIGMAS = 10
 
 
 def impulse_reach(is_signal: bool) -> int:
     """How far away the result of `remove_impulses` at a pixel looks."""
     ring = _RING_REACH_IN_SIGNALS if is_signal else 1
-    return _ROUNDS * (ring + _FILL_PASSES)
+    return _ROUNDS * (ring + _FILL_PASSES) + 2 * _FILL_PASSES
 
 
 def _ring(image: Array) -> list[Array]:
@@ -118,13 +124,27 @@ def _folded(signal: Array) -> Array:
     return contiguous(xp.concat(rows, axis=-2))
 
 
+def _without_spots(image: Array, ceilings: HostArray, launcher: Launcher | None) -> Array:
+    """Fill in the spots above the ceiling that are small enough to be filled whole. Larger ones are left."""
+    dtype = numpy_dtype(image)
+    [ceiling] = table_columns(asarray_like(image, ceilings), image)
+    below = cast(image <= ceiling, dtype)
+    # Filling the mask itself shows where filling reaches. What it cannot reach is the middle of a large spot.
+    middles = 1 - fill(below, below, _FILL_PASSES, launcher)
+    large = fill(middles, middles, _FILL_PASSES, launcher)
+    return contiguous(fill(image, namespace(image).maximum(below, large), _FILL_PASSES, launcher))
+
+
 def remove_impulses(image: Array, tables: HostArray, launcher: Launcher | None) -> tuple[Array, Array]:
     """Return the image with impulses filled in, and an array that is 0 where they were.
 
-    `tables` is (batch, channel, 4): the lowest value, the highest, and the margins of the two tests.
+    `tables` is (batch, channel, 5): the lowest value, the highest, the margins of the two tests, and the
+    ceiling above which small spots are impulses too.
     """
     image = contiguous(image)
-    on_device = contiguous(asarray_like(image, tables))
+    if (tables[..., -1] < tables[..., 1]).any():
+        image = _without_spots(image, tables[..., -1:], launcher)
+    on_device = contiguous(asarray_like(image, tables[..., :-1]))
     repaired = image
     for _ in range(_ROUNDS):
         known = _not_impulses(image, repaired, on_device, launcher)
@@ -140,23 +160,70 @@ class Impulses(NamedTuple):
     tables: HostArray  # for `remove_impulses`
 
 
-def survey_impulses(survey: Survey, sigmas: HostArray | None, engine: str) -> Impulses:
-    """Choose the margins that find an image's impulses. `sigmas` is the level of the other noise, if known."""
+def without_impulses(survey: Survey, tables: HostArray, launcher: Launcher | None) -> Survey:
+    """The survey with the impulses in its blocks filled in."""
+    repaired, _ = remove_impulses(_with_holes_filled(survey, launcher), tables, launcher)
+    return replace(survey, blocks=to_host(repaired))
+
+
+def _with_holes_filled(survey: Survey, launcher: Launcher | None) -> HostArray:
+    """The blocks, which from here on pass for the slices of a volume."""
+    if survey.valid is None:
+        return survey.blocks
+    return to_host(fill(survey.blocks, survey.valid.astype(survey.blocks.dtype), 1, launcher))
+
+
+def survey_impulses(survey: Survey, sigmas: HostArray | None, engine: str, *, adapts: bool) -> Impulses:
+    """Choose the margins that find an image's impulses. `sigmas` is the level of the other noise, if known.
+
+    If it `adapts`, the margins also follow the image's detail, and spots of several pixels are looked for.
+    """
     launcher = engines.choose(engines.relaxed(engine), survey.blocks)
     valid = np.ones(survey.blocks.shape, bool) if survey.valid is None else survey.valid
-    blocks = to_host(fill(survey.blocks, valid.astype(survey.blocks.dtype), 1, launcher))  # as a volume's slices
+    blocks = _with_holes_filled(survey, launcher)
     span = survey.high - survey.low
     extreme = (blocks == survey.low[..., None, None, None]) | (blocks == survey.high[..., None, None, None])
     level = np.zeros(span.shape) if sigmas is None else sigmas
     salt_and_pepper = np.zeros(span.shape, bool)
+    least_margin = _LEAST_STRAY_SHARE * span
+    ceiling = survey.high
     for _ in range(_TURNS):
         # Where impulses take extreme values only, looking for others would just cost fine detail.
-        stray_margin = np.where(salt_and_pepper, span, np.maximum(_STRAY_MARGIN * level, _LEAST_STRAY_SHARE * span))
-        tables = np.stack([survey.low, survey.high, _SATURATED_MARGIN * level, stray_margin], axis=-1)
+        stray_margin = np.where(salt_and_pepper, span, np.maximum(_STRAY_MARGIN * level, least_margin))
+        tables = np.stack([survey.low, survey.high, _SATURATED_MARGIN * level, stray_margin, ceiling], axis=-1)
         repaired, known = map(to_host, remove_impulses(blocks, tables, launcher))
-        far = (np.abs(repaired - blocks) > _FAR_SHARE * span[..., None, None, None]) & valid
+        moved = np.abs(repaired - blocks) * valid
+        far = moved > _FAR_SHARE * span[..., None, None, None]
         salt_and_pepper = (far & extreme).sum(axis=(2, 3, 4)) > _EXTREME_SHARE * far.sum(axis=(2, 3, 4))
         if sigmas is None:
             untouched = Survey(repaired, valid & (known > 0), survey.low, survey.high)
             level = white_levels(untouched, spectra_of(untouched)).sigmas
+        if adapts:
+            least_margin = np.maximum(least_margin, _margin_above_detail(repaired, moved, span))
+            ceiling = _ceiling(blocks, valid, level, survey.high)
     return Impulses(Survey(repaired, survey.valid, survey.low, survey.high), level, tables)
+
+
+def _margin_above_detail(repaired: HostArray, moved: HostArray, span: HostArray) -> HostArray:
+    """The least margin beyond which pixels were moved about as often in quiet blocks as in busy ones.
+
+    Impulses fall anywhere, and fine detail only where the image is busy.
+    """
+    spreads = repaired.std(axis=(3, 4))
+    busy = spreads > np.median(spreads, axis=2, keepdims=True)
+    margins = np.zeros(span.shape)
+    for share in _TRIED_SHARES:
+        counts = (moved > share * span[..., None, None, None]).sum(axis=(3, 4))
+        is_detail = (counts * busy).sum(axis=2) > _MOST_BUSY_EXCESS * ((counts * ~busy).sum(axis=2) + 1)
+        margins = np.where(is_detail, 2 * share * span, margins)
+    return margins
+
+
+def _ceiling(blocks: HostArray, valid: HostArray, sigmas: HostArray, high: HostArray) -> HostArray:
+    """A value that only hot spots exceed: well above that of any block as a whole."""
+    medians = np.median(blocks, axis=(3, 4))
+    counted = valid.any(axis=(3, 4))
+    top = medians.max(axis=2, where=counted, initial=-np.inf)
+    bottom = medians.min(axis=2, where=counted, initial=np.inf)
+    with np.errstate(invalid="ignore"):
+        return np.fmin(np.where(top >= bottom, top + (top - bottom) + _CEILING_SIGMAS * sigmas, high), high)

@@ -11,7 +11,8 @@ from .channels import decorrelating_basis, mix
 from .curves import Curves, declipping_knots, stabilising_bias, stabilising_knots
 from .model import NoiseModel
 from .profile import Profile
-from .survey import Survey
+from .rician import debiasing_knots
+from .survey import BLOCK, Survey, deinterleaved
 
 # The intensity that a denoiser must see as 0: a typical one, the image's lowest, or 0 itself.
 Zero: TypeAlias = Literal["middle", "minimum", "zero"]
@@ -38,8 +39,6 @@ class Stabiliser:
             anchor = np.zeros_like(low)
             low = np.minimum(low, 0)
             high = np.maximum(high, 0)
-        x = np.stack([low, high], axis=-1)
-        z = (x - anchor[..., None]) / sigmas[..., None]
         mixing = None
         channels = sigmas.shape[1]
         if channels > 1 and zero == "middle":  # mixing would move any other zero
@@ -47,7 +46,14 @@ class Stabiliser:
             if channels != 3:  # the basis for RGB is fixed
                 blocks = blocks / sigmas[..., None, None, None]
             mixing = decorrelating_basis(blocks, survey.valid)
-        return cls(Curves(x, z, anchor), Curves(z, x, np.zeros_like(anchor)), mixing)
+        return replace(cls.shifted_and_scaled(low, high, anchor, sigmas), mixing=mixing)
+
+    @classmethod
+    def shifted_and_scaled(cls, low: HostArray, high: HostArray, zero: HostArray, unit: HostArray) -> "Stabiliser":
+        """The map (x - zero) / unit, for intensities from `low` to `high`. All four are (batch, channel)."""
+        x = np.stack([low, high], axis=-1)
+        z = (x - zero[..., None]) / unit[..., None]
+        return cls(Curves(x, z, zero), Curves(z, x, np.zeros_like(zero)))
 
     @classmethod
     def fitted(cls, survey: Survey, noise: NoiseModel, strength: float) -> "Stabiliser":
@@ -55,10 +61,13 @@ class Stabiliser:
         profiles = noise.noisy_profiles
         scales = np.ones(len(profiles)) if noise.scales is None else noise.scales
         middles = survey.middles()
+        image = survey[0]
+        if noise.period != (1, 1):  # a block of a mosaic is not flat even where the scene is
+            image = deinterleaved(image, noise.period, BLOCK // max(noise.period)) or image
         knots = []
         for channel, profile in enumerate(profiles):
             middle = middles[0, channel]
-            x, z, expected, truth = _knots(profile, survey[0, channel], middle, noise)
+            x, z, expected, truth = _knots(profile, image[channel], middle, noise)
             centre = np.interp(middle, x, z)
             unit = strength * scales[0]
             knots.append(_Knots(x, (z - centre) / unit, (expected - centre) / unit, truth))
@@ -72,6 +81,11 @@ class Stabiliser:
                 basis = decorrelating_basis(survey.blocks / sigmas[:, None, None, None], survey.valid)[0]
             mixing = (basis * (scales[0] / scales)[:, None])[None]
         return cls(Curves(x, z, middles), Curves(expected, truth, np.zeros_like(middles)), mixing)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether it bends the intensities, rather than just scaling them."""
+        return bool(self.forward_curves.x.shape[-1] > 2)
 
     def with_chroma_weight(self, weight: float) -> "Stabiliser":
         """Scale every component but the first, which changes how much they count in finding edges."""
@@ -116,6 +130,9 @@ def _knots(profile: Profile, channel: Survey, middle: float, noise: NoiseModel) 
     sigma = float(np.sqrt(profile.variances[0]))
     x = np.array([channel.low, channel.high])
     z = (x - middle) / sigma
+    if noise.kind == "rician":
+        signals, means = debiasing_knots(sigma, high=x[1])
+        return _Knots(x, z, expected=(means - middle) / sigma, truth=signals)
     if not noise.clipped:
         return _Knots(x, z, expected=z, truth=x)
     truth, clipped_mean = declipping_knots(sigma, low=x[0], high=x[1])

@@ -6,7 +6,7 @@ is whole in memory, on a GPU, in tiles, or inside a border of holes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,11 @@ class Lattice:
         most = min(_MOST_BLOCKS, max(_LEAST_ALLOWANCE, _MOST_VALUES // (channels * BLOCK**2)))
         overlap = 2 if math.prod(lengths) >= _FEWEST_PIXELS_FOR_OVERLAP else 1
         return cls.spread(box, patch, most, overlap)
+
+    @property
+    def count(self) -> int:
+        """How many patches it has."""
+        return math.prod(map(len, self.starts))
 
     @property
     def indices(self) -> list[HostArray]:
@@ -147,3 +152,20 @@ class Survey:
         ordered = np.sort(np.where(valid, corners, np.inf), axis=-1)
         median = np.take_along_axis(ordered, valid.sum(axis=-1, keepdims=True) // 2, axis=-1)[..., 0]
         return np.where(np.isfinite(median), median, self.low)
+
+
+def deinterleaved(survey: Survey, period: tuple[int, int], side: int) -> Survey | None:
+    """Squares of this side from each of the images that are interleaved in a survey; None if none fits."""
+    down, across = period
+    channels, count, height, width = survey.blocks.shape
+    rows = height // (down * side)
+    columns = width // (across * side)
+    if not rows or not columns:
+        return None
+
+    def squares(blocks: HostArray) -> HostArray:
+        parts = blocks[..., : rows * side * down, : columns * side * across]
+        parts = parts.reshape(channels, count, rows, side, down, columns, side, across)
+        return parts.transpose(0, 1, 2, 4, 5, 7, 3, 6).reshape(channels, -1, side, side)
+
+    return replace(survey, blocks=squares(survey.blocks), valid=None if survey.valid is None else squares(survey.valid))

@@ -6,13 +6,15 @@ from ..backend import devices
 from ..backend import engine as engines
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import cast, namespace, section
+from ..backend.namespace import asarray_like, cast, namespace, section
 from ..denoisers.base import Tile
 from ..models.state import Statistics
 from ..noise import repair
 from ..noise.survey import pick
+from .light import restored
 from .pixels import Pixels, from_floats, per_channel, unchanged
 from .plan import LEAST_HOLE_FILL, Plan
+from .rounding import warn_if_light_is_lost
 from .statistics import Replayed
 
 
@@ -49,6 +51,8 @@ def apply_plan(
     if not request.settings.strength or (plan.denoiser is None and not request.removes_impulses):
         return xp.asarray(unchanged(pixels.values, request.dtype), copy=True)
 
+    if plan.has_fill:
+        pixels = pixels.within(plan.extent)
     launcher = engines.choose(request.settings.engine, pixels.values)
     image = _repaired(plan, pixels, launcher)
     if plan.denoiser is not None:
@@ -56,16 +60,22 @@ def apply_plan(
         channels = plan.noisy_channels
         # Each stage's input is dropped as soon as it can be, as these arrays may be huge.
         all_channels = image if len(channels) < image.shape[1] else None
+        before = pick(image, [channels], first_axis=1) if plan.restores_light else None
         image = stabiliser.forward(pick(image, [channels], first_axis=1), launcher)
         if statistics is None and plan.statistics is not None:
             statistics = Replayed(plan.statistics, image)
         valid = _valid_in_any(pixels, channels)
-        image = plan.denoiser.run(Tile(image, launcher, origin, valid, counted, statistics))
+        image = plan.denoiser.run(
+            Tile(image, launcher, origin, valid, counted, statistics, _variance_on(plan, image, origin))
+        )
         image = stabiliser.inverse(image, launcher)
+        if before is not None:
+            image = _with_light_restored(plan, image, before, pixels, launcher)
         if all_channels is not None:
             image = _with_channels_replaced(all_channels, channels, image)
 
     result = from_floats(image, request.dtype, plan.extent.base)
+    warn_if_light_is_lost(plan, image, result, pixels.valid)
     if pixels.valid is not None:  # holes come back as they were
         result = cast(xp.where(pixels.valid, result, unchanged(pixels.values, request.dtype)), request.dtype)
     return result
@@ -86,6 +96,24 @@ def _repaired(plan: Plan, pixels: Pixels, launcher: Launcher | None) -> Array:
     if plan.impulse_tables is not None:
         image, _ = repair.remove_impulses(image, plan.impulse_tables, launcher)
     return image
+
+
+def _with_light_restored(plan: Plan, result: Array, before: Array, pixels: Pixels, launcher: Launcher | None) -> Array:
+    channels = plan.noisy_channels
+    low, high = plan.extent.bounds
+    valid = None if pixels.valid is None else pick(pixels.valid, [channels], first_axis=1)
+    return restored(result, before, valid, (low[:, channels], high[:, channels]), plan.sigmas[:, channels], launcher)
+
+
+def _variance_on(plan: Plan, image: Array, origin: tuple[int, ...] | None) -> Array | None:
+    """The part of the user's map that lies on these images or this tile."""
+    variance = plan.request.variance_map
+    if variance is None:
+        return None
+    if origin is not None:
+        window = (slice(start, start + length) for start, length in zip(origin, image.shape[2:], strict=True))
+        variance = variance[(slice(None), slice(None), *window)]
+    return asarray_like(image, variance[plan.images % len(variance)])  # one map may serve all images
 
 
 def _valid_in_any(pixels: Pixels, channels: HostArray) -> Array | None:

@@ -12,6 +12,7 @@ from ..backend.cuda import Gpu
 from ..backend.layout import Layout
 from ..backend.namespace import as_array, asarray_like, cast, namespace, numpy_dtype, working_dtype
 from ..noise.extent import Extent
+from ..noise.subject import Subject
 from ..noise.survey import pick
 
 
@@ -43,6 +44,14 @@ class Pixels:
         valid = Pixels(values, self.valid).with_holes_marked().valid
         return Pixels(self.values, valid), Extent.of(values, valid, origin)
 
+    def subjects(self, origin: Sequence[int] | None = None) -> tuple[Subject, ...]:
+        """Each image's subject. Holes all count as one value, so that their own values affect nothing."""
+        xp = namespace(self.values)
+        values = self.values
+        if self.valid is not None:
+            values = xp.where(self.valid, values, xp.zeros_like(values))
+        return tuple(Subject.of(values[image : image + 1, ...], origin) for image in range(values.shape[0]))
+
     def with_holes_marked(self) -> "Pixels":
         """The pixels with NaN and infinity invalid, and with no mask if nothing is."""
         xp = namespace(self.values)
@@ -53,6 +62,14 @@ class Pixels:
         if valid is None or xp.all(valid):
             return Pixels(self.values)
         return Pixels(self.values, valid)
+
+    def within(self, extent: Extent) -> "Pixels":
+        """The pixels with every value outside the extent's range marked as a hole."""
+        values = self.values
+        inside = (values >= per_channel(values, extent.low)) & (values <= per_channel(values, extent.high))
+        if self.valid is None:
+            return Pixels(values, inside)
+        return Pixels(values, inside & self.valid)
 
     def map(self, function: Callable[[Array], Array]) -> "Pixels":
         """Apply a function that rearranges or moves an array to both the values and the mask."""

@@ -10,6 +10,7 @@ from ..denoisers.base import Denoiser, Needs
 from ..noise.extent import Extent
 from ..noise.model import NoiseModel
 from ..noise.repair import impulse_reach
+from .light import with_needs_of_restoring
 from .request import Request
 
 # How deep a hole is filled for the pipeline's own steps, which look at a pixel's neighbours or other channels.
@@ -26,11 +27,13 @@ class Plan:
     request: Request
     images: HostArray  # their indices in the batch
     extent: Extent
+    has_fill: bool  # whether there are values outside the extent, which count as holes
     middles: HostArray  # (image, channel): a typical value, which stands in for invalid ones
     sigmas: HostArray  # (image, channel); 0 for a channel without noise
-    impulse_tables: HostArray | None  # (image, channel, 4), for noise/repair.py; None to leave impulses
+    impulse_tables: HostArray | None  # (image, channel, 5), for noise/repair.py; None to leave impulses
     noise_model: NoiseModel | None  # None for white, constant noise
     denoiser: Denoiser | None = None  # None if there is no noise to remove
+    restores_light: bool = False  # see light.py
     statistics: HostArray | None = None  # of the whole image, in the order that the run asks for them
 
     @property
@@ -41,18 +44,20 @@ class Plan:
     @property
     def noise(self) -> NoiseModel:
         """The noise of the first of its images."""
-        if self.noise_model is not None:
-            return self.noise_model
+        model = self.noise_model or NoiseModel.white(self.sigmas[0])
         if self.request.removes_impulses:
-            return NoiseModel.white(self.sigmas[0], kind="impulse")
-        return NoiseModel.white(self.sigmas[0])
+            return replace(model, kind="impulse")
+        return model
 
     @functools.cached_property
     def needs(self) -> Needs:
         """What the denoiser and the pipeline's own steps need together."""
         if self.denoiser is None:
             return _with_repair(self.request, _needs_of_no_work(self.request))
-        return _with_repair(self.request, self.denoiser.needs)
+        needs = self.denoiser.needs
+        if self.restores_light:
+            needs = with_needs_of_restoring(needs, self.request.layout.channels)
+        return _with_repair(self.request, needs)
 
     def select(self, rows: HostArray) -> "Plan":
         """The plan for some of its images."""
@@ -71,7 +76,10 @@ def worst_needs(request: Request) -> Needs:
     """The most that any plan for this request can need. No pixel is read."""
     if not request.settings.strength:
         return _with_repair(request, _needs_of_no_work(request))
-    return _with_repair(request, request.method.needs(request.settings))
+    needs = request.method.needs(request.settings)
+    if request.may_restore_light:
+        needs = with_needs_of_restoring(needs, request.layout.channels)
+    return _with_repair(request, needs)
 
 
 def _needs_of_no_work(request: Request) -> Needs:

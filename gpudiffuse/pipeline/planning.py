@@ -2,23 +2,20 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..backend.arrays import HostArray
 from ..denoisers.base import Noise, Sample
-from ..noise.blind import ENOUGH_BLOCKS, estimate_model
 from ..noise.detail import TYPICAL_DETAIL, Detail, measure_detail
 from ..noise.estimate import estimate_of
-from ..noise.extent import Extent
-from ..noise.levels import white_levels
-from ..noise.model import NoiseModel
-from ..noise.repair import survey_impulses
-from ..noise.spectra import Spectra, spectra_of
-from ..noise.survey import Lattice, Survey
+from ..noise.survey import Survey
+from .findings import find_noise
+from .light import is_dim
 from .plan import Plan
 from .request import Request
+from .sampling import Sampler
 from .source import Source
 from .statistics_pass import is_huge, sampled_statistics
 
@@ -32,15 +29,11 @@ _LEAST_SHARE_OF_RANGE = 1e-30
 
 def plan_images(request: Request, source: Source) -> list[Plan]:
     """Measure and sample the images, and decide how to treat each."""
-    extent = source.measure()
+    extent = source.measure().around_subjects()
     plans: list[Plan] = []
     # Images whose valid pixels fill the same box are sampled on the same lattice.
     for images in _sets_of_equal_rows(extent.box.reshape(len(extent.box), -1)):
-        part = extent[images]
-        lattice = survey_lattice(part)
-        pixels = source.sample(images, lattice)
-        survey = Survey.of(lattice, pixels.as_floats(request.precision, part.base), pixels.valid, *part.bounds)
-        plans += _plan_surveyed(request, images, part, survey)
+        plans += _plan_surveyed(request, Sampler(request, source, images, extent[images]))
     if _log.isEnabledFor(logging.INFO):
         for plan in plans:
             _log.info("%s; method %s", estimate_of(plan.noise), request.method.name)
@@ -61,11 +54,6 @@ def plan_run(request: Request, source: Source) -> list[Plan]:
     return plans
 
 
-def survey_lattice(extent: Extent) -> Lattice:
-    """Where the noise is sampled in images of this extent."""
-    return Lattice.for_noise(extent.box[0], channels=extent.low.shape[1])
-
-
 def _sets_of_equal_rows(keys: HostArray) -> list[HostArray]:
     """The indices of each set of equal rows."""
     if (keys == keys[0]).all():
@@ -75,59 +63,10 @@ def _sets_of_equal_rows(keys: HostArray) -> list[HostArray]:
     return np.split(order, np.flatnonzero(differs_from_next) + 1)
 
 
-@dataclass(frozen=True)
-class _Findings:
-    """What a survey shows of the noise in each of its images."""
-
-    survey: Survey  # without impulses
-    spectra: Spectra | None
-    sigmas: HostArray  # (image, channel)
-    models: list[NoiseModel] | None  # None if the noise is white and constant in all
-    impulse_tables: HostArray | None
-
-
-def _find_noise(request: Request, survey: Survey, given_sigmas: HostArray | None) -> _Findings:
-    sigmas = given_sigmas
-    impulse_tables = None
-    if request.removes_impulses:
-        if request.noise_model is not None:
-            sigmas = np.broadcast_to(request.noise_model.sigmas, survey.low.shape)
-        survey, sigmas, impulse_tables = survey_impulses(survey, sigmas, request.settings.engine)
-
-    spectra = None
-    if given_sigmas is None or request.noise_kind != "auto" or request.method.follows_detail:
-        spectra = spectra_of(survey)
-    models = _noise_models(request, survey, spectra, given_sigmas)
-    if models is not None:
-        sigmas = np.array([model.sigmas for model in models])
-    elif sigmas is None:
-        sigmas = white_levels(survey, spectra).sigmas
-    return _Findings(survey, spectra, sigmas, models, impulse_tables)
-
-
-def _noise_models(
-    request: Request, survey: Survey, spectra: Spectra | None, given_sigmas: HostArray | None
-) -> list[NoiseModel] | None:
-    """A model for each image; None if the noise is to be taken as white and constant."""
-    images, _, blocks = survey.blocks.shape[:3]
-    if request.noise_model is not None:
-        return [request.noise_model] * images
-    is_named = request.noise_kind in ("poisson", "speckle")
-    can_be_found = request.noise_kind == "auto" and given_sigmas is None and blocks >= ENOUGH_BLOCKS
-    if not (is_named or can_be_found):
-        return None
-    models = []
-    for row in range(images):
-        model = estimate_model(survey[row], None if spectra is None else spectra[row], request.noise_kind)
-        if given_sigmas is not None:
-            model = model.at_level(given_sigmas[row])
-        models.append(model)
-    return models
-
-
-def _plan_surveyed(request: Request, images: HostArray, extent: Extent, survey: Survey) -> Iterator[Plan]:
+def _plan_surveyed(request: Request, sampler: Sampler) -> Iterator[Plan]:
     """Plan images that share a lattice. Those that would get the same denoiser share a plan."""
-    found = _find_noise(request, survey, None if request.sigma is None else request.sigma[images])
+    images = sampler.images
+    found = find_noise(request, sampler)
     survey = found.survey
     middles = survey.middles()
     resolution = np.finfo(request.precision).eps * _LEAST_SHARE_OF_RESOLUTION * np.abs(middles)
@@ -145,7 +84,8 @@ def _plan_surveyed(request: Request, images: HostArray, extent: Extent, survey: 
         plan = Plan(
             request=request,
             images=images[rows],
-            extent=extent[rows],
+            extent=sampler.extent[rows],
+            has_fill=sampler.has_fill,
             middles=middles[rows],
             sigmas=sigmas[rows],
             impulse_tables=None if found.impulse_tables is None else found.impulse_tables[rows],
@@ -168,4 +108,9 @@ def _with_denoiser(plan: Plan, survey: Survey, detail: Detail) -> Plan:
     denoiser = request.method.configure(
         request.settings, Sample(survey, detail), Noise(plan.sigmas[:, channels], model)
     )
-    return replace(plan, noise_model=model, denoiser=denoiser)
+    restores_light = (
+        request.may_restore_light
+        and model is not None
+        and is_dim(survey, plan.sigmas[:, channels], denoiser.stabiliser)
+    )
+    return replace(plan, noise_model=model, denoiser=denoiser, restores_light=restores_light)

@@ -16,6 +16,8 @@ from ..denoisers.base import Method, Settings
 from ..noise.estimate import NoiseEstimate, model_of
 from ..noise.model import KINDS, NoiseModel
 
+_LEAST_RELATIVE_VARIANCE = 1e-12  # stands for none in a map, and can be divided by
+
 
 @dataclass(frozen=True)
 class Request:
@@ -25,6 +27,7 @@ class Request:
     method: Method
     settings: Settings  # the part that the method is told
     sigma: HostArray | None  # (batch, channel)
+    variance_map: HostArray | None  # (batch or 1, 1, *spatial): a map's variance, relative to `sigma` squared
     noise_kind: str
     noise_model: NoiseModel | None  # if the user gave an estimate
     dtype: DType  # of the result
@@ -62,6 +65,7 @@ class Request:
             channels=layout.channels,
             strength=_checks.number("strength", strength, at_least=0),
             engine=_checks.choice("engine", engine, ENGINES),
+            noise_is_plain=(sigma is not None and noise == "auto") or noise in ("gaussian", "rician"),
             given=_checked_options(found, options, layout),
             defaults=found.defaults,
         )
@@ -74,11 +78,15 @@ class Request:
             noise_kind = noise_model.kind
         else:
             noise_kind = _checks.choice("noise", noise, KINDS)
+        sigmas, variance_map = _checked_sigma(sigma, layout)
+        if variance_map is not None:
+            _check_map_is_usable(found, noise_kind)
         return cls(
             layout=layout,
             method=found,
             settings=settings,
-            sigma=_checked_sigmas(sigma, layout),
+            sigma=sigmas,
+            variance_map=variance_map,
             noise_kind=noise_kind,
             noise_model=noise_model,
             dtype=result_dtype,
@@ -90,17 +98,25 @@ class Request:
     def removes_impulses(self) -> bool:
         return self.noise_kind == "impulse"
 
+    @property
+    def may_restore_light(self) -> bool:
+        """Whether a dim image gets its light back. The papers' methods keep their results if told sigma."""
+        return self.sigma is None and not self.settings.noise_is_plain
+
     def for_images(self, window: Sequence[slice]) -> "Request":
         """The request for the whole images that a window on the user's array touches."""
         shape = list(self.layout.shape)
         for axis in self.layout.batch:
             shape[axis] = window[axis].stop - window[axis].start
         layout = self.layout.with_shape(shape)
-        if self.sigma is None:
-            return replace(self, layout=layout)
-        by_batch_axis = self.sigma.reshape(*self.layout.sizes(layout.batch), -1)
-        sigma = by_batch_axis[tuple(window[axis] for axis in layout.batch)]
-        return replace(self, layout=layout, sigma=sigma.reshape(layout.images, layout.channels))
+
+        def of_images(values: HostArray | None) -> HostArray | None:
+            if values is None or len(values) == 1:
+                return values
+            by_batch_axis = values.reshape(*self.layout.sizes(layout.batch), *values.shape[1:])
+            return by_batch_axis[tuple(window[axis] for axis in layout.batch)].reshape(-1, *values.shape[1:])
+
+        return replace(self, layout=layout, sigma=of_images(self.sigma), variance_map=of_images(self.variance_map))
 
 
 def _result_dtype(dtype: Any, image_dtype: DType) -> DType:
@@ -126,10 +142,13 @@ def _checked_model(estimate: NoiseEstimate, sigma: Any, layout: Layout) -> Noise
     return model
 
 
-def _checked_sigmas(sigma: Any, layout: Layout) -> HostArray | None:
-    """(batch, channel), from one number, one per channel, or what `estimate_sigma` returns for a batch."""
+def _checked_sigma(sigma: Any, layout: Layout) -> tuple[HostArray | None, HostArray | None]:
+    """`Request.sigma` and `Request.variance_map`.
+
+    The argument is one number, one per channel, what `estimate_sigma` returns for a batch, or a map.
+    """
     if sigma is None:
-        return None
+        return None, None
     values = to_host(as_array(sigma))
     if values.dtype.kind not in "fiu":
         raise TypeError(f"sigma must be a number, or one for each channel, got {sigma!r}")
@@ -141,9 +160,31 @@ def _checked_sigmas(sigma: Any, layout: Layout) -> HostArray | None:
         values = values.reshape(1, -1)
     elif values.shape in (per_image, (*per_image, channels)):
         values = values.reshape(layout.images, -1)
+    elif values.shape == layout.spatial_shape:
+        return _split_map(values.reshape(1, 1, *layout.inner_shape[2:]), layout)
+    elif values.shape == layout.shape:
+        return _split_map(to_host(layout.to_inner(values)), layout)
     else:
-        raise ValueError(f"sigma must be a number, or one for each of {channels} channels, got shape {values.shape}")
-    return np.broadcast_to(values.astype(np.float64), (layout.images, channels))
+        raise ValueError(
+            f"sigma must be a number, or one for each of {channels} channels, or a map of shape "
+            f"{layout.spatial_shape}, got shape {values.shape}"
+        )
+    return np.broadcast_to(values.astype(np.float64), (layout.images, channels)), None
+
+
+def _split_map(sigmas: HostArray, layout: Layout) -> tuple[HostArray, HostArray]:
+    """Each channel's mean level, and one plane of variance relative to it, which the channels share."""
+    levels = sigmas.mean(axis=tuple(range(2, sigmas.ndim)), keepdims=True, dtype=np.float64)
+    relative = np.divide(sigmas, levels, out=np.ones(sigmas.shape, np.float32), where=levels > 0)
+    variance = np.square(relative, out=relative).mean(axis=1, keepdims=True).clip(min=_LEAST_RELATIVE_VARIANCE)
+    return np.broadcast_to(levels.reshape(levels.shape[:2]), (layout.images, layout.channels)), variance
+
+
+def _check_map_is_usable(method: Method, noise_kind: str) -> None:
+    if not method.takes_sigma_map:
+        raise ValueError(f"method {method.name!r} takes one sigma for each channel; a map needs method='auto'")
+    if noise_kind not in ("auto", "gaussian", "impulse"):
+        raise ValueError(f"a map for sigma already says how the noise varies; leave out noise={noise_kind!r}")
 
 
 def _checked_options(method: Method, given: Mapping[str, Any], layout: Layout) -> dict[str, Any]:

@@ -14,13 +14,14 @@ from .pixels import Pixels
 from .plan import Plan
 from .planning import plan_run
 from .request import Request
+from .sampling import measure
 
 
 class InMemory:
     """A `Source` whose images are all at hand."""
 
-    def __init__(self, pixels: Pixels) -> None:
-        self.pixels, self._extent = pixels.measured()
+    def __init__(self, request: Request, pixels: Pixels) -> None:
+        self.pixels, self._extent = measure(request, pixels)
 
     def measure(self) -> Extent:
         return self._extent
@@ -42,7 +43,7 @@ class Denoised(NamedTuple):
 def denoise_whole(request: Request, pixels: Pixels) -> Denoised:
     """Plan and denoise images of the internal layout."""
     with devices.working_where(pixels.values), np.errstate(over="ignore", under="ignore"):
-        source = InMemory(pixels)
+        source = InMemory(request, pixels)
         plans = plan_run(request, source)
         results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
         first_plan = next(plan for plan in plans if 0 in plan.images)

@@ -20,8 +20,9 @@ from ..noise.extent import Extent
 from ..noise.survey import Lattice
 from ..pipeline.pixels import Pixels
 from ..pipeline.plan import Plan, worst_needs
-from ..pipeline.planning import plan_run, survey_lattice
+from ..pipeline.planning import plan_run
 from ..pipeline.request import Request
+from ..pipeline.sampling import measure, noise_lattices
 from ..pipeline.statistics_pass import sampled_statistics, statistics_lattice
 from ..pipeline.whole import denoise_whole
 from .tiles import Piece, assembled, denoise_tile, lengths, relative_to, starts
@@ -71,12 +72,13 @@ class _ChunkTasks:
         """The extent of one chunk."""
         layout = self.request.layout
         with devices.working_where(block):
-            _, extent = Pixels.of(layout, block, mask).measured(starts(layout.inner_window(self._window(block_id))))
+            origin = starts(layout.inner_window(self._window(block_id)))
+            _, extent = measure(self.request, Pixels.of(layout, block, mask), origin)
         return self._boxed(extent)
 
     def merge(self, extents: HostArray) -> HostArray:
         """The extent of one image, from those of its chunks."""
-        return self._boxed(Extent.merge(list(extents.flat)))
+        return self._boxed(Extent.merge(list(extents.flat)).around_subjects())
 
     def sample(self, extent: HostArray, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> HostArray:
         """One chunk's piece of each lattice."""
@@ -111,7 +113,7 @@ class _ChunkTasks:
 
     def _lattices(self, extent: Extent) -> list[Lattice]:
         """Every lattice that planning may ask for."""
-        lattices = [survey_lattice(extent)]
+        lattices = noise_lattices(self.request, extent)
         if self.uses_statistics:
             lattices.append(statistics_lattice(self.request, extent))
         return lattices

@@ -22,6 +22,7 @@ from ..pipeline.pixels import Pixels
 from ..pipeline.plan import Plan
 from ..pipeline.planning import plan_run
 from ..pipeline.request import Request
+from ..pipeline.sampling import measure
 from ..pipeline.statistics import ReplayedThenStopped, UnknownStatistic
 from ..pipeline.whole import Denoised, denoise_whole
 from .budget import bytes_per_pixel, tiling
@@ -164,7 +165,7 @@ class _TiledImage:
 
     def measure(self) -> Extent:
         bands = read_ahead(self._load, self._bands)
-        return Extent.merge([pixels.measured(starts(band))[1] for band, pixels in bands])
+        return Extent.merge([measure(self._request, pixels, starts(band))[1] for band, pixels in bands])
 
     def sample(self, images: HostArray, lattice: Lattice) -> Pixels:
         wanted = (band for band in self._bands if places_in(lattice, band))
@@ -183,6 +184,8 @@ class _TiledImage:
     def _part_of_next_statistic(self, plan: Plan, known: HostArray, tile: _LoadedTile) -> tuple[float, ...] | None:
         """The mean, peak and pixel count of a tile's core; None if the run asks for nothing more."""
         pixels = tile.pixels.with_holes_marked()
+        if plan.has_fill:
+            pixels = pixels.within(plan.extent)
         counted = np.zeros((1, 1, *lengths(tile.held)), bool)
         counted[within(tile.core, tile.held)] = True
         if pixels.valid is not None:

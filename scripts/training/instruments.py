@@ -24,7 +24,7 @@ class Exposure(NamedTuple):
 
     truth: NDArray
     noisy: NDArray
-    is_white: bool = False  # whether the noise is white, Gaussian and the same everywhere
+    is_white: bool = False  # whether the network for white, constant Gaussian noise suits it
 
 
 def _scene(scenes: Scenes, **odds: float) -> NDArray:
@@ -92,7 +92,7 @@ def white_noise(scenes: Scenes) -> Exposure:
 
 def faint_noise_on_texture(scenes: Scenes) -> Exposure:
     """Where the evidence is weak, and the right answer is to do little."""
-    truth = _scene(scenes, texture=1)
+    truth = _scene(scenes, texture=5, aliased_photograph=1)
     return Exposure(truth, truth + log_uniform(scenes.rng, 1, 14) * _white(scenes.rng, truth.shape), is_white=True)
 
 
@@ -140,6 +140,31 @@ def photons(scenes: Scenes) -> Exposure:
     return Exposure(truth, truth + noise)
 
 
+def faint_spots(scenes: Scenes) -> Exposure:
+    """Spots a few times as high as the noise. It is white, but the network for white noise would dim them."""
+    truth = _scene(scenes, beads=1)
+    return Exposure(truth, truth + 255 / log_uniform(scenes.rng, 2, 8) * _white(scenes.rng, truth.shape))
+
+
+def bright_graphics(scenes: Scenes) -> Exposure:
+    """Edges and stars far above noise that is the same everywhere, on an empty ground. They must not ring."""
+    rng = scenes.rng
+    shapes = sum(log_uniform(rng, 0.3, 1) * bright_shapes(rng, SIZE) for _ in range(rng.integers(1, 3)))
+    shapes = shapes + (rng.random() < 0.7) * scenes.beads(SIZE)[0] / 255
+    truth = log_uniform(rng, 20, 30000) * shapes * log_uniform(rng, 0.3, 1, (scenes.channels, 1, 1))
+    if rng.random() < 0.5:
+        return Exposure(truth, truth + _white(rng, truth.shape), is_white=True)
+    return Exposure(truth, truth + _grain(rng, truth.shape, rng.uniform(0.4, 1)))
+
+
+def raw_camera(scenes: Scenes) -> Exposure:
+    """A linear sensor in good light, where the shot noise is faint beside the detail."""
+    rng = scenes.rng
+    scene = _scene(scenes, aliased_photograph=3, busy_photograph=1, texture=1).clip(0) / 255
+    truth = scene ** rng.choice([1, 2.2, 2.2]) * log_uniform(rng, 100, 4000) + log_uniform(rng, 0.5, 40)
+    return Exposure(truth, rng.poisson(truth) + log_uniform(rng, 0.1, 5) * _white(rng, truth.shape))
+
+
 def speckle(scenes: Scenes) -> Exposure:
     """Radar, ultrasound and OCT: speckle with its point spread, as intensity, amplitude or logarithm."""
     rng = scenes.rng
@@ -156,7 +181,9 @@ def speckle(scenes: Scenes) -> Exposure:
     if form < 0.35:
         # The logarithm makes the noise additive, though the detector's own noise softens its dark tail.
         noise = np.log(factor / factor.mean() + log_uniform(rng, 0.01, 0.6))
-        truth = scene * rng.uniform(0.4, 0.9) + rng.uniform(0, 60)
+        truth = blur(scene, rng.uniform(0, 2)) * rng.uniform(0.4, 0.9) + rng.uniform(0, 60)
+        # Tissue adds a coarser speckle of its own, which averaging many scans removes as well.
+        noise += noise.std() * rng.uniform(0, 0.3) * truth / truth.max() * smooth_field(rng, SIZE, rng.uniform(1, 3))
         level = rng.uniform(15, 45) * (truth / truth.mean()) ** rng.uniform(-0.2, 0.3)
         return Exposure(truth.clip(0, 255), _in_bytes(truth + level * (noise - noise.mean()) / noise.std()))
     if form < 0.7:
@@ -271,10 +298,13 @@ def camera(scenes: Scenes) -> Exposure:
 # How often each instrument is used, for grey and for colour.
 ODDS = {
     white_noise: (9, 10),
-    faint_noise_on_texture: (7, 7),
-    no_noise: (6, 7),
+    faint_noise_on_texture: (14, 9),
+    no_noise: (7, 7),
     uneven_noise: (6, 4),
     photons: (26, 15),
+    faint_spots: (3, 0.5),
+    bright_graphics: (5, 4),
+    raw_camera: (11, 6),
     speckle: (16, 3),
     tomography: (5, 0),
     magnitude_mri: (3, 0),

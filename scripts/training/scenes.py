@@ -63,12 +63,60 @@ class Scenes:
 
         return max((self.photograph(size) for _ in range(tries)), key=quiet_level)
 
+    def aliased_photograph(self, size: int) -> NDArray:
+        """Every other pixel of a photograph, as one colour of a mosaic has. Its detail looks much like noise."""
+        return self.busy_photograph(2 * size, tries=int(self.rng.integers(1, 8)))[:, ::2, ::2]
+
     def texture(self, size: int) -> NDArray:
-        """A busy crop, or a collage of four smaller ones, which are easier to find all of texture."""
-        if self.rng.random() < 0.5:
-            return self.busy_photograph(size)
+        """A busy crop, a generated texture, or a collage of smaller crops, which are easier to find all busy."""
+        makers = [self.busy_photograph, self._surface, self._surface, self._surface, self._fur, self._screen, None]
+        if maker := makers[self.rng.integers(len(makers))]:
+            return maker(size)
         parts = [self.busy_photograph(size // 2) for _ in range(4)]
         return np.block([parts[:2], parts[2:]])
+
+    def _surface(self, size: int) -> NDArray:
+        """Plaster, turf or cloth in a sharp photograph: relief at every scale, patchy, and lit from one side."""
+        rng = self.rng
+        down = np.fft.fftfreq(size)[:, None] * log_uniform(rng, 0.5, 2)
+        across = np.fft.rfftfreq(size)
+        frequencies = np.hypot(down, across) + log_uniform(rng, 0.01, 0.2)
+        angle = rng.uniform(0, np.pi)
+        lighting = 1 + rng.uniform(0, 2) * np.abs(down * np.cos(angle) + across * np.sin(angle)) / frequencies
+        lens = np.exp(-((frequencies * rng.uniform(0, 1.6)) ** 2))
+        grains = rng.standard_normal((size, size)) * np.exp(rng.uniform(0, 0.7) * smooth_field(rng, size, 0.8))
+        relief = np.fft.irfft2(np.fft.rfft2(grains) * lighting * lens / frequencies ** rng.uniform(0.35, 1.1))
+        relief *= np.exp(rng.uniform(0.03, 0.3) * smooth_field(rng, size, log_uniform(rng, 3, 25))) / relief.std()
+        base = self.photograph(size)
+        base = base.mean() + (base - base.mean()) * rng.uniform(0.2, 1)
+        return (base + log_uniform(rng, 0.02, 0.35) * relief * np.sqrt(base * (265 - base))).clip(0, 255)
+
+    def _fur(self, size: int) -> NDArray:
+        """Strands that cover each other, drawn large and then reduced."""
+        rng = self.rng
+        sheet = Image.new("L", (2 * size, 2 * size), 100)
+        draw = ImageDraw.Draw(sheet)
+        length = log_uniform(rng, 6, 80)
+        width = int(rng.integers(1, 6))
+        flow = smooth_field(rng, 2 * size, 40) * rng.uniform(0.2, 1.5) + rng.uniform(0, np.pi)
+        count = int(min(6 * size**2 / length / width, 15000))
+        starts = rng.integers(2 * size, size=(count, 2))
+        turns = np.cumsum(rng.normal(0, 0.15, (count, 4)), axis=1) + rng.normal(
+            0, log_uniform(rng, 0.1, 1.5), (count, 1)
+        )
+        angles = flow[starts[:, 1], starts[:, 0]][:, None] + turns
+        paths = starts[:, None] + np.cumsum(np.stack([np.cos(angles), np.sin(angles)], axis=2), axis=1) * length / 4
+        for path, shade in zip(paths.reshape(count, -1).tolist(), rng.integers(256, size=count).tolist(), strict=True):
+            draw.line(path, shade, width)
+        strands = np.asarray(sheet.resize((size, size), Image.LANCZOS)) / 128 - 1
+        return (blur(self.photograph(size), 4) * 0.7 + 40 + rng.uniform(20, 110) * strands).clip(0, 255)
+
+    def _screen(self, size: int) -> NDArray:
+        """A photograph behind a fine periodic pattern: a weave, a halftone, a display or a sensor's mosaic."""
+        rng = self.rng
+        down, across = rng.integers(2, 7, size=2)
+        cell = np.exp(rng.normal(0, log_uniform(rng, 0.05, 0.5), (down, across)))
+        return (0.7 * self.photograph(size) * np.tile(cell, (size, size))[:size, :size]).clip(0, 255)
 
     def soft_photograph(self, size: int, most_zoom: float = 2.5) -> NDArray:
         """A photograph through optics that oversample, as microscopes and large sensors do."""
@@ -108,6 +156,13 @@ class Scenes:
         scene = blur(scene, log_uniform(rng, 0.6, 2.5))
         scene += log_uniform(rng, 0.02, 1.5) * blur(scene, rng.uniform(4, 10))  # light from out of focus
         return 255 * scene / (scene.max() + 1e-6)
+
+    def beads(self, size: int) -> NDArray:
+        """Spots of one width and about one height on an empty ground: beads, single molecules or stars."""
+        rng = self.rng
+        points = (rng.random((size, size)) < log_uniform(rng, 2e-4, 3e-3)) * rng.uniform(0.7, 1, (size, size))
+        width = rng.uniform(0.9, 2.2)
+        return self._tinted(255 * 2 * np.pi * width**2 * blur(points, width))
 
     def _cells(self, size: int) -> NDArray:
         return 1.0 * (smooth_field(self.rng, size, log_uniform(self.rng, 3, 25)) > self.rng.uniform(-0.3, 1.5))

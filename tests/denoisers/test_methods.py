@@ -100,7 +100,7 @@ def test_the_papers_experiments_reach_the_reference_values(data):
 
 
 def test_the_weights_are_small_and_credited():
-    assert ARCHIVE.stat().st_size < 10**6
+    assert sum(path.stat().st_size for path in ARCHIVE.parents[2].rglob("*.npz")) < 5 * 10**6
     assert "CC BY 4.0" in ARCHIVE.with_name("weights-credit.txt").read_text(encoding="utf-8")
 
 

@@ -70,6 +70,7 @@ def test_every_sample_file_comes_back(data, tmp_path):
                 assert before[-1].items() <= after[-1].items(), path.name
 
 
+@pytest.mark.filterwarnings("ignore:rounding the result")  # one of them is nearly black
 def test_every_sample_tiff_streams_to_the_same_result(data, tmp_path):
     for path in sorted((data / "formats" / "tiff").iterdir()):
         for name, memory in (("whole", None), ("streamed", max(read(path).data.nbytes * 8, 2000))):

@@ -93,10 +93,7 @@ def test_impulses_are_removed_first(random_valued, gain):
     assert 20 * np.log10(rms(image - SCENE) / rms(gd.denoise(image, noise="impulse") - SCENE)) > gain
 
 
-_FAINT_IMPULSES = pytest.mark.xfail(strict=True, reason="impulses within 2.5 sigma of a neighbour count as noise")
-
-
-@pytest.mark.parametrize("random_valued", [False, pytest.param(True, marks=_FAINT_IMPULSES)])
+@pytest.mark.parametrize("random_valued", [False, True])
 def test_the_noise_under_impulses_is_found_within_15_percent(random_valued):
     image = gd.noise.impulse(noisy(SCENE, 8), 0.08, random_valued=random_valued, seed=1)
     assert gd.estimate_noise(image, "impulse").sigma == pytest.approx(8, rel=0.15)

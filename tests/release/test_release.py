@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import pickletools
 from pathlib import Path
 
 import numpy as np
@@ -39,26 +38,12 @@ def test_the_papers_methods_keep_their_results(key, engine):
 def test_a_pickled_estimate_says_the_same_and_denoises_as_well(kind):
     loaded = pickle.loads((RELEASE / f"{kind}.pickle").read_bytes())
     then = ESTIMATES[kind]
-    for estimate in (loaded, pickle.loads(pickle.dumps(loaded))):
+    for estimate in (loaded, pickle.loads(pickle.dumps(loaded)), gd.NoiseEstimate.from_json(loaded.to_json())):
         now = samples.stated_by(estimate)
         assert (now["kind"], now["clipped"]) == (then["kind"], then["clipped"])
         for name, values in then["numbers"].items():
             np.testing.assert_allclose(now["numbers"][name], values, rtol=1e-9, err_msg=name)
         assert samples.gain_with(estimate, kind) > then["gain_db"] - 0.05
-
-
-def test_an_estimate_is_still_pickled_in_format_1():
-    stored = (RELEASE / "poisson-colour.pickle").read_bytes()
-    names = {argument for _, argument, _ in pickletools.genops(stored) if isinstance(argument, str)}
-    again = pickle.dumps(pickle.loads(stored), protocol=4)
-    assert {argument for _, argument, _ in pickletools.genops(again) if isinstance(argument, str)} == names
-
-
-def test_an_estimate_from_a_later_format_is_refused():
-    stored = (RELEASE / "white.pickle").read_bytes()
-    assert stored.count(b"_format\x94K\x01") == 1
-    with pytest.raises(ValueError, match="format 9 by a later gpudiffuse"):
-        pickle.loads(stored.replace(b"_format\x94K\x01", b"_format\x94K\x09"))
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import gpudiffuse as gd
 from gpudiffuse.cli import main
 from gpudiffuse.pipeline import statistics_pass
-from tests.scenes import noisy, photograph, shapes
+from tests.scenes import noisy, photograph, shapes, streamed
 
 SIGMA = 20
 IMAGE = noisy(photograph(97, 131), SIGMA).astype(np.float32)
@@ -22,12 +22,6 @@ every_method = pytest.mark.parametrize("method", gd.methods())
 
 def assert_close(result, expected, share=0.05):
     np.testing.assert_allclose(result, expected, rtol=0, atol=share * SIGMA)
-
-
-def streamed(folder, image, memory, *arguments, **keywords):
-    np.save(folder / "in.npy", image)
-    gd.io.denoise_file(folder / "in.npy", folder / "out.npy", *arguments, memory=memory, overwrite=True, **keywords)
-    return np.load(folder / "out.npy")
 
 
 @every_method

@@ -1,8 +1,8 @@
 """Learned reaction-diffusion, in the line of Chen and Pock's trainable nonlinear reaction diffusion.
 
-In units of the noise level, each of a few steps is
+Each of a few steps is
 
-    u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2))^2
+    u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2 / variance))^2
 
 with K and K' banks of zero-mean 5 x 5 filters (analysis, synthesis), and W > 0 and V matrices
 across filters (pooling, mixing). As W > 0, the flux vanishes at very strong edges, so they never ring.
@@ -10,18 +10,24 @@ A step runs on a pyramid from coarse to fine: each level starts from what the le
 removed. One level of one step is a stage.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ...backend import signatures
 from ...backend.arrays import Array, Field
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype, section, shifted
+from ...backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype, section
+from ...backend.pyramid import enlarge, halve, halved_shape
 from .weights import Network, NetworkSpec
 
 # The array engine holds about 150 values for each pixel, so it works on a band of rows at a time.
 _BAND_PIXELS = 1 << 16
 _FEWEST_BAND_ROWS = 32
 _KERNELS = ("GreyStage", "ColourStage")
+
+
+# Given a level and the current image one level above it, returns a plane of 1 / variance like that image.
+Precision = Callable[[int, Array], Array]
 
 
 class _Stage(NamedTuple):
@@ -31,10 +37,11 @@ class _Stage(NamedTuple):
     pooling: Array
     mixing: Array
     synthesis: Array
+    precision: Array | None  # 1 / variance, at the resolution of the level above; None for 1
 
 
-def diffuse(start: Array, network: Network, launcher: Launcher | None) -> Array:
-    """Denoise (batch, 1 or 3, row, column), which has unit noise in each component."""
+def diffuse(start: Array, network: Network, launcher: Launcher | None, precision: Precision | None = None) -> Array:
+    """Denoise (batch, 1 or 3, row, column). Without `precision`, each component has unit noise."""
     levels = network.spec.levels
     stacks = [
         contiguous(asarray_like(start, stack))
@@ -46,11 +53,13 @@ def diffuse(start: Array, network: Network, launcher: Launcher | None) -> Array:
     u = start
     for step, fidelity in enumerate(network.fidelity.tolist()):
         images = [u]
-        for level in range(1, levels):
+        for level in range(1, levels + bool(precision)):
             images.append(pyramid.halve(images[-1], level))
         coarser = None
         for level in reversed(range(levels)):
-            stage = _Stage(*(stack[step * levels + level, ...] for stack in stacks))
+            analysis, pooling, mixing, synthesis = (stack[step * levels + level, ...] for stack in stacks)
+            local = precision(level, images[level + 1]) if precision else None
+            stage = _Stage(analysis, pooling, mixing, synthesis, local)
             u = pyramid.run_stage(images[level], coarser, stage, level, fidelity)
             coarser = u
     return u
@@ -65,17 +74,17 @@ class _ArrayPyramid:
         self.xp = namespace(start)
 
     def halve(self, image: Array, level: int) -> Array:
-        """The mean of each 2 x 2 square."""
-        for axis in (-2, -1):
-            image = section(0.5 * (image + shifted(image, axis, 1)), axis, None, None, 2)
-        return image
+        return halve(image, None)
 
     def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
         """What this level and those above remove; at level 0, the next u."""
         batch, _, height, width = u.shape
         removed: Field = 0.0
         if coarser is not None:
-            removed = self._enlarge(coarser)[:, :, :height, :width]
+            removed = enlarge(coarser, height, width, None)
+        precision = None
+        if stage.precision is not None:
+            precision = enlarge(stage.precision, height, width, None)
         image = u - removed
         rows = max(_FEWEST_BAND_ROWS, _BAND_PIXELS // (batch * width))
         margin = self.taps - 1  # analysis and synthesis each reach half of it
@@ -83,21 +92,13 @@ class _ArrayPyramid:
         for top in range(0, height, rows):
             bottom = min(height, top + rows)
             first = max(0, top - margin)
-            divergence = self._divergence(image[:, :, first : min(height, bottom + margin), :], stage)
+            band = (slice(None), slice(None), slice(first, min(height, bottom + margin)), slice(None))
+            divergence = self._divergence(image[band], stage, None if precision is None else precision[band])
             bands.append(divergence[:, :, top - first : bottom - first, :])
         total: Array = removed + self.xp.concat(bands, axis=-2)
         if level > 0:
             return total
         return u + fidelity * (self.start - u) - total
-
-    def _enlarge(self, image: Array) -> Array:
-        """Linear interpolation to twice the resolution."""
-        for axis in (-2, -1):
-            pair = [0.75 * image + 0.25 * shifted(image, axis, side) for side in (-1, 1)]
-            shape = list(image.shape)
-            shape[axis] *= 2
-            image = self.xp.reshape(self.xp.stack(pair, axis=axis), tuple(shape))
-        return image
 
     def _shifts(self, image: Array, axis: int, *, replicate: bool) -> list[Array]:
         """The image moved to each tap along an axis, with its edge repeated or with zeros beyond it."""
@@ -108,14 +109,17 @@ class _ArrayPyramid:
         padded = self.xp.concat([first] * reach + [image] + [last] * reach, axis=axis)
         return [section(padded, axis, tap, tap + length) for tap in range(self.taps)]
 
-    def _divergence(self, u: Array, stage: _Stage) -> Array:
+    def _divergence(self, u: Array, stage: _Stage, precision: Array | None) -> Array:
         """K'(g Ku)."""
         xp = self.xp
         batch, channels, height, width = u.shape
         rows = self._shifts(u, -2, replicate=True)
         window = [pixel for row in rows for pixel in self._shifts(row, -1, replicate=True)]
         response = stage.analysis.mT @ xp.reshape(xp.stack(window, axis=2), (batch, channels * self.taps**2, -1))
-        edge_stop = 1 / (1 + stage.pooling.mT @ response**2)
+        pooled = stage.pooling.mT @ response**2
+        if precision is not None:
+            pooled = pooled * xp.reshape(precision, (batch, 1, -1))
+        edge_stop = 1 / (1 + pooled)
         flux = xp.reshape(response * (stage.mixing.mT @ edge_stop) ** 2, (batch, -1, height, width))
         # Synthesis is split in two: a product gathers along rows, and a sum of shifts down the columns.
         along_rows = self._shifts(flux, -1, replicate=False)[::-1]
@@ -145,19 +149,13 @@ class _CompiledPyramid:
         self.launcher = launcher
         self.kernel = _kernel_for(spec)
         self.filters = spec.filters
-        self.grids = []
-        batch, channels, height, width = start.shape
+        self.grids = [Grid(start.shape, numpy_dtype(start))]
         for _ in range(spec.levels):
-            self.grids.append(Grid((batch, channels, height, width), numpy_dtype(start)))
-            height = (height + 1) // 2
-            width = (width + 1) // 2
+            self.grids.append(Grid(halved_shape(self.grids[-1].shape), numpy_dtype(start)))
         self.buffers = [[launcher.empty(grid.shape, grid.dtype) for _ in range(2)] for grid in self.grids]
 
     def halve(self, image: Array, level: int) -> Array:
-        out = self.buffers[level][0]
-        height, width = image.shape[2:]
-        self.launcher.launch("Halve", self.grids[level], fine=image, out=out, height=height, width=width)
-        return out
+        return halve(image, self.launcher, out=self.buffers[level][0])
 
     def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
         first, second = self.buffers[level]
@@ -167,6 +165,7 @@ class _CompiledPyramid:
             "coarser": coarser,
             "start": self.start if level == 0 else None,
             "out": out,
+            "precision": stage.precision,
             "analysis": stage.analysis,
             "pooling": stage.pooling,
             "mixing": stage.mixing,

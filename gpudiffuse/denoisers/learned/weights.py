@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ...backend.arrays import HostArray
+from ...noise.sensor.weights import NAME_BY_CHANNELS
 
 ARCHIVE = Path(__file__).with_name("weights.npz")
 FORMAT_VERSION = 2
@@ -71,6 +72,16 @@ class Network:
             fidelity=self.fidelity * gains[:: self.spec.levels, -1],
         )
 
+    def for_scales(self, scales: HostArray) -> "Network":
+        """The network for components whose noise is (level, component) times as strong as it expects."""
+        spec = self.spec
+        by_stage = np.tile(scales, (spec.steps, 1))
+        return replace(
+            self,
+            analysis=self.analysis / by_stage.repeat(spec.taps**2, axis=1)[:, :, None],
+            synthesis=self.synthesis * by_stage.repeat(spec.taps, axis=1)[:, None, :],
+        )
+
 
 @functools.cache
 def load(name: str) -> Network:
@@ -100,7 +111,7 @@ def load(name: str) -> Network:
 
 def network_for(channels: int, descriptors: HostArray | None) -> Network:
     """The network for 1 or 3 channels: that for white noise, or with descriptors that for real noise."""
-    name = {1: "grey", 3: "colour"}[channels]
+    name = NAME_BY_CHANNELS[channels]
     if descriptors is None:
         return load(name)
     return load(f"{name}-real").conditioned(descriptors)

@@ -25,6 +25,16 @@ template <class T, class Kernel> void run_stencil(const Grid<T>& grid, const Ker
     else run_pixels<3, true>(grid, kernel, launch);
 }
 
+template <class T, class Kernel> void run_scalar(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    for_items(grid, Index(grid.channels) * grid.size[1], launch, [&](int image, Index item) {
+        const Kernel own = kernel;  // a local copy, which no store can alias
+        const Index plane = Index(image) * grid.channels + item / grid.size[1];
+        const int row = int(item % grid.size[1]);
+        for (int x = 0; x < grid.size[X]; ++x) own(grid, plane, row, x);
+        return Totals<Vector<T>>{};
+    });
+}
+
 struct Bytes {
     const char* data;
     Py_ssize_t size;

@@ -99,6 +99,8 @@ template <class T> struct Lanes {
 
 GD_INLINE float root(float x) { return std::sqrt(x); }
 GD_INLINE double root(double x) { return std::sqrt(x); }
+GD_INLINE float natural_log(float x) { return std::log(x); }
+GD_INLINE double natural_log(double x) { return std::log(x); }
 
 template <class V> GD_INLINE V root(V x) {
     GD_UNROLL

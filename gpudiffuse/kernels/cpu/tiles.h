@@ -51,21 +51,22 @@ template <class T, class Network> class Tile {
     const int pitch = flux_columns + 2 * REACH;
     const int positions = flux_rows * pitch;
     const int plane = int(pieces(positions + 2 * REACH * pitch + 2 * STRIDE, W)) * W;
-    T* const input = scratch<T>((2 * C + 1) * plane + 3 * F * STRIDE + 2 * pitch + 8 * W);
+    T* const input = scratch<T>((2 * C + 2) * plane + 3 * F * STRIDE + 2 * pitch + 8 * W);
     T* const removed = input + C * plane;
     T* const present = removed + C * plane;
-    T* const fluxes = present + plane;
+    T* const precisions = present + plane;
+    T* const fluxes = precisions + plane;
     T* const energies = fluxes + F * STRIDE;
     T* const stops = energies + F * STRIDE;
     T* const line = stops + F * STRIDE;
 
     Index offset(int c, int y) const { return ((Index(image) * C + c) * height + y) * width; }
 
-    // Row y of the level above at twice its resolution, for the columns [begin, end).
-    void enlarge(int c, int y, int begin, int end, T* out) const {
+    // Row y of one plane of the level above, at twice its resolution, for the columns [begin, end).
+    void enlarge(const T* planes, Index index, int y, int begin, int end, T* out) const {
         const int coarse_height = (height + 1) / 2;
         const int coarse_width = (width + 1) / 2;
-        const T* const base = stage.coarser + (Index(image) * C + c) * coarse_height * coarse_width;
+        const T* const base = planes + index * coarse_height * coarse_width;
         const T* const nearer = base + Index(y / 2) * coarse_width;
         const T* const other = base + Index(farther(y, coarse_height)) * coarse_width;
         const int first = begin / 2;
@@ -93,7 +94,12 @@ template <class T, class Network> class Tile {
     // Loads the tile less what the level above removes, and repeats the image's edge beyond it.
     void fill() const {
         std::fill(removed, energies, T(0));
-        for (int y = 0; y < flux_rows; ++y) std::fill_n(present + y * pitch, flux_columns, T(1));
+        for (int y = 0; y < flux_rows; ++y) {
+            std::fill_n(present + y * pitch, flux_columns, T(1));
+            if (stage.precision)
+                enlarge(stage.precision, image, flux_top + y, flux_left, flux_left + flux_columns,
+                        precisions + y * pitch);
+        }
         const int first = flux_left - REACH;
         const int begin = std::max(0, first);
         const int end = std::min(width, first + pitch);
@@ -101,7 +107,7 @@ template <class T, class Network> class Tile {
             for (int row = 0; row < flux_rows + 2 * REACH; ++row) {
                 const int y = clamp(flux_top - REACH + row, 0, height - 1);
                 const int here = c * plane + row * pitch - first;
-                if (stage.coarser) enlarge(c, y, begin, end, removed + here + begin);
+                if (stage.coarser) enlarge(stage.coarser, Index(image) * C + c, y, begin, end, removed + here + begin);
                 for (int x = begin; x < end; x += W) {
                     const Lanes<T> lanes(0, std::min(W, end - x));
                     store(input + here + x,
@@ -126,6 +132,7 @@ template <class T, class Network> class Tile {
         T* const energy = energies;
         T* const stop = stops;
         const T* const exists = present;
+        const T* const precision = stage.precision ? precisions : present;
         for (int start = 0; start < positions; start += RUN) {
             const int length = std::min<int>(RUN, pieces(positions - start, GRANULE<T>) * GRANULE<T>);
             multiply<4>(stage.analysis, input + start, window, C * TAPS * TAPS, F, length,
@@ -134,8 +141,9 @@ template <class T, class Network> class Tile {
                             store(z + f * STRIDE + x, sum);
                             store(energy + f * STRIDE + x, square(sum));
                         });
-            multiply<4>(stage.pooling, energy, features, F, F, length,
-                        [=](int f, int x, V sum) GD_LAMBDA { store(stop + f * STRIDE + x, edge_stop<T>(sum)); });
+            multiply<4>(stage.pooling, energy, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
+                store(stop + f * STRIDE + x, edge_stop<T>(sum * load(precision + start + x)));
+            });
             multiply<4>(stage.mixing, stop, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
                 store(z + f * STRIDE + x, flux(load(z + f * STRIDE + x), sum));
             });

@@ -27,6 +27,14 @@ template <class T, class Kernel, int Dimensions> __global__ void __launch_bounds
     write_partial(launch.partials, totals);
 }
 
+template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 1)
+    run_scalar(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+    const auto s = own_site<2>(grid, launch.blocks);
+    if (s.z >= grid.size[0] || s.x >= grid.size[X]) return;
+    GD_ROLLED
+    for (int c = 0; c < grid.channels; ++c) kernel(grid, Index(s.image) * grid.channels + c, s.y, s.x);
+}
+
 // Each warp sums its source across rows into a shared line, then each thread sums along the line.
 template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 2)
     run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {

@@ -11,6 +11,8 @@ GD_INLINE float root(float x) { return sqrtf(x); }
 GD_INLINE double root(double x) { return sqrt(x); }
 GD_INLINE float magnitude(float x) { return fabsf(x); }
 GD_INLINE double magnitude(double x) { return fabs(x); }
+GD_INLINE float natural_log(float x) { return logf(x); }
+GD_INLINE double natural_log(double x) { return log(x); }
 GD_INLINE float log_two(float x) { return log2f(x); }
 GD_INLINE double log_two(double x) { return log2(x); }
 GD_INLINE float exp_two(float x) { return exp2f(x); }

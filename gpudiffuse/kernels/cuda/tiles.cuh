@@ -20,15 +20,10 @@ template <class T, class Kernel> __global__ void __launch_bounds__(THREADS)
         s.store(halve.out, c, halve.mean(Index(s.image) * grid.channels + c, s.y, s.x));
 }
 
-// The level above at twice its resolution.
-template <class T> GD_INLINE T enlarged(const Stage<T>& stage, Index plane, int height, int width, int y, int x) {
+// What the level above removes at a pixel.
+template <class T> GD_INLINE T removed_above(const Stage<T>& stage, Index plane, int height, int width, int y, int x) {
     if (!stage.coarser) return 0;
-    const int rows = (height + 1) / 2;
-    const int columns = (width + 1) / 2;
-    const T* nearer = stage.coarser + (plane * rows + y / 2) * columns;
-    const T* other = stage.coarser + (plane * rows + farther(y, rows)) * columns;
-    const int beyond = farther(x, columns);
-    return interpolate<T>(interpolate<T>(nearer[x / 2], other[x / 2]), interpolate<T>(nearer[beyond], other[beyond]));
+    return enlarged(stage.coarser, plane, height, width, y, x);
 }
 
 template <class T, class Network> __global__ void __launch_bounds__(TILE_THREADS, 1)
@@ -58,7 +53,7 @@ template <class T, class Network> __global__ void __launch_bounds__(TILE_THREADS
         const int x = clamp(left - REACH + column, 0, width - 1);
         const Index plane = Index(image) * C + c;
         input[c][row][column] =
-            stage.u.data[(plane * height + y) * width + x] - enlarged(stage, plane, height, width, y, x);
+            stage.u.data[(plane * height + y) * width + x] - removed_above(stage, plane, height, width, y, x);
     }
     __syncthreads();
 
@@ -80,12 +75,13 @@ template <class T, class Network> __global__ void __launch_bounds__(TILE_THREADS
         for (int f = 0; f < F; ++f) response[f] += stage.analysis[i * F + f] * pixel;
     }
     // Pooling and mixing.
+    const T precision = stage.precision && exists ? enlarged(stage.precision, image, height, width, y, x) : T(1);
     GD_ROLLED
     for (int hidden = 0; hidden < F; ++hidden) {
         T pooled = 0;
         GD_UNROLL
         for (int f = 0; f < F; ++f) pooled += (stage.pooling[f * F + hidden] * response[f]) * response[f];
-        const T stop = edge_stop<T>(pooled);
+        const T stop = edge_stop<T>(pooled * precision);
         GD_UNROLL
         for (int f = 0; f < F; ++f) gate[f] += stage.mixing[hidden * F + f] * stop;
     }
@@ -109,7 +105,7 @@ template <class T, class Network> __global__ void __launch_bounds__(TILE_THREADS
     for (int c = 0; c < C; ++c) {
         const Index plane = Index(image) * C + c;
         const Index at = (plane * height + y) * width + x;
-        const T all = removed[c] + enlarged(stage, plane, height, width, y, x);
+        const T all = removed[c] + removed_above(stage, plane, height, width, y, x);
         stage.out.data[at] = stage.result(stage.u.data[at], stage.start.data ? stage.start.data[at] : T(0), all);
     }
 }
