@@ -145,8 +145,8 @@ class Method:
     check: Callable[[Settings], None] | None = None
     # Whether `configure` reads the sample's detail, which takes time to measure.
     follows_detail: bool = False
-    # Whether its denoisers heed `Tile.variance`.
-    takes_sigma_map: bool = False
+    # Whether its denoisers follow the noise from place to place, by the sensor or by `Tile.variance`.
+    is_steered: bool = False
 
     @property
     def defaults(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ _ROWS = [
         summary="trained reaction-diffusion; the cleanest, and what auto chooses",
         needs=learned.worst_needs,
         configure=learned.configure,
-        takes_sigma_map=True,
+        is_steered=True,
     ),
     *map(method_of, RECIPES.values()),
 ]

@@ -84,6 +84,20 @@ def estimate_model(survey: Survey, spectra: Spectra | None, kind: str = "auto") 
     return model
 
 
+def is_surely_white(model: NoiseModel, spectra: Spectra | None) -> bool:
+    """Whether the quiet blocks bear out a model of white, constant noise in every band but the lowest."""
+    if (
+        spectra is None
+        or model.kind != "gaussian"
+        or model.correlation
+        or model.under_pattern
+        or not model.sigmas.all()
+    ):
+        return False
+    bands = np.array([band_variances(spectra[channel])[1:BANDS] for channel in range(len(model.sigmas))])
+    return bool((bands.max(axis=1) < _EVEN_BANDS * bands.min(axis=1)).all())
+
+
 def _has_enough_blocks(spectra: Spectra, noisy: list[int], kind: str) -> bool:
     fewest = ENOUGH_BLOCKS if kind == "auto" else _FEWEST_BLOCKS
     needed = np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / _MOST_WHOLE_PER_USABLE)

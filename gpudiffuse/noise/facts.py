@@ -7,6 +7,7 @@ from .survey import BLOCK, Survey
 
 # The largest enlargement by repeating pixels that is looked for.
 MOST_PERIOD = 4
+_ENOUGH_PATCHES = 65
 _FEWEST_CHANGES = 256  # between neighbours, so that their pattern is no accident
 _LEAST_CHANGING_SHARE = 0.1  # fewer changes are a drawing on a grid
 # In a colour mosaic, this share of the patches has a pattern of this many times their other fine
@@ -50,11 +51,12 @@ def repeats_in(survey: Survey) -> tuple[int, int]:
 
 
 def _whole_patches(survey: Survey) -> HostArray:
-    """(patch, channel, row, column), for those without holes."""
+    """(patch, channel, row, column), for enough of those without holes."""
     patches = survey.blocks.swapaxes(0, 1)
-    if survey.valid is None:
-        return patches
-    return patches[survey.valid.all(axis=(0, 2, 3))]
+    if survey.valid is not None:
+        patches = patches[survey.valid.all(axis=(0, 2, 3))]
+    # An odd step does not fall into one column of the lattice.
+    return patches[:: len(patches) // _ENOUGH_PATCHES * 2 + 1]
 
 
 def _repeats(patches: HostArray) -> int:

@@ -36,12 +36,13 @@ _MOST_ABOVE = 1.18
 _LEAST_NOISE = 0.025
 _LEAST_OVERLOOKED_NOISE = 0.15
 # Once the formulas have found plain noise at the sensor's level, it takes these log odds to overrule them.
-_LEAST_WHITENESS = -3
+_LEAST_WHITENESS = -1.5
 # Noise is uneven if this share of the patches has that much more of it. A patch measures it within 9%.
 _MOST_LOUDER_SHARE = 0.03
 _LOUDER_VARIANCE = 1.6
 _MOST_WHITE_TILT = 1.25
-_MOST_DOUBT = 0.45  # in the log of the variance, so a quarter of sigma
+_MOST_TIED_SHARE = 0.2  # of neighbouring pixels; white noise of 1.4 steps gives as many
+_MOST_DOUBT = 0.38  # in the log of the variance, so a fifth of sigma
 _LEAST_CORRELATION = 0.15
 _CONSTANT_RANGE = 1.5  # a variance that changes by a smaller factor over the image counts as constant
 _LEAST_SHARE = 0.02  # of the blocks, for a bin of brightness to count in that
@@ -68,7 +69,8 @@ def _on_grid(lattice: Lattice, box: HostArray) -> Lattice:
 
 def with_sensor(model: NoiseModel, patches: Survey, launcher: Launcher | None, *, is_named: bool) -> NoiseModel:
     """Improve the model that the formulas gave for one image. `is_named` if the user said what kind it is."""
-    if model.under_pattern:  # the sensor looks for quiet blocks, and there are none
+    # Under a pattern there are no quiet blocks to sense. But compression, too, makes 2 x 2 cells look flat.
+    if model.under_pattern and np.mean(np.diff(patches.blocks) == 0) < _MOST_TIED_SHARE:
         return model
     found_noise = bool(model.sigmas.any())
     channels = np.flatnonzero(model.sigmas if found_noise else patches.high > patches.low)
@@ -89,7 +91,7 @@ def with_sensor(model: NoiseModel, patches: Survey, launcher: Launcher | None, *
     if not (agrees or (is_named and found_noise)):
         model = _model_from(readings, channels, len(model.sigmas))
     summaries = tuple(reading.summary for reading in readings)
-    return replace(model, summaries=summaries, unsure=not agrees and max(each.doubt for each in readings) > _MOST_DOUBT)
+    return replace(model, summaries=summaries, unsure=max(each.doubt for each in readings) > _MOST_DOUBT)
 
 
 def _columns(readings: list[Reading]) -> list[tuple[Reading, int]]:

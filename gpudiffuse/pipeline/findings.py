@@ -7,7 +7,7 @@ import numpy as np
 from ..backend import engine as engines
 from ..backend.arrays import HostArray
 from ..noise import rician
-from ..noise.blind import ENOUGH_BLOCKS, estimate_model
+from ..noise.blind import ENOUGH_BLOCKS, estimate_model, is_surely_white
 from ..noise.facts import is_mosaic, repeats_in
 from ..noise.levels import white_levels
 from ..noise.model import NoiseModel
@@ -50,7 +50,10 @@ def find_noise(request: Request, sampler: Sampler) -> Findings:
         spectra = spectra_of(survey)
     models = _models_by_formula(request, survey, spectra, given_sigmas)
     if models is not None and asks_sensor(request, sampler.extent):
-        models = [_sensed(request, sampler, row, model, impulse_tables) for row, model in enumerate(models)]
+        for row, model in enumerate(models):
+            # A method that takes only the level has nothing to gain, and may be faster than the sensor.
+            if request.method.is_steered or not is_surely_white(model, None if spectra is None else spectra[row]):
+                models[row] = _sensed(request, sampler, row, model, impulse_tables)
     if models is not None:
         sigmas = np.array([model.sigmas for model in models])
     elif sigmas is None:

@@ -181,7 +181,7 @@ def _split_map(sigmas: HostArray, layout: Layout) -> tuple[HostArray, HostArray]
 
 
 def _check_map_is_usable(method: Method, noise_kind: str) -> None:
-    if not method.takes_sigma_map:
+    if not method.is_steered:
         raise ValueError(f"method {method.name!r} takes one sigma for each channel; a map needs method='auto'")
     if noise_kind not in ("auto", "gaussian", "impulse"):
         raise ValueError(f"a map for sigma already says how the noise varies; leave out noise={noise_kind!r}")

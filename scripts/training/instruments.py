@@ -178,22 +178,22 @@ def speckle(scenes: Scenes) -> Exposure:
         parts = _filtered(_white(rng, (2 * rng.choice([1, 1, 2, 4]), *shape)), spread)
         factor = (parts**2).mean(axis=0)
     form = rng.random()
-    if form < 0.35:
+    if form < 0.5:
         # The logarithm makes the noise additive, though the detector's own noise softens its dark tail.
         noise = np.log(factor / factor.mean() + log_uniform(rng, 0.01, 0.6))
-        truth = blur(scene, rng.uniform(0, 2)) * rng.uniform(0.4, 0.9) + rng.uniform(0, 60)
+        truth = blur(scene, rng.uniform(0, 3)) * rng.uniform(0.4, 0.9) + rng.uniform(0, 60)
         # Tissue adds a coarser speckle of its own, which averaging many scans removes as well.
-        noise += noise.std() * rng.uniform(0, 0.3) * truth / truth.max() * smooth_field(rng, SIZE, rng.uniform(1, 3))
+        noise += noise.std() * rng.uniform(0, 0.4) * truth / truth.max() * smooth_field(rng, SIZE, rng.uniform(1, 3))
         level = rng.uniform(15, 45) * (truth / truth.mean()) ** rng.uniform(-0.2, 0.3)
         return Exposure(truth.clip(0, 255), _in_bytes(truth + level * (noise - noise.mean()) / noise.std()))
-    if form < 0.7:
+    if form < 0.75:
         factor = np.sqrt(factor)
     elif rng.random() < 0.5:
         scene = scene**2 / 255
     noisy = scene * factor / factor.mean()
     if rng.random() < 0.4:  # ships and corners reflect steadily
         targets = rng.random(shape[1:]) < log_uniform(rng, 2e-4, 2e-3)
-        heights = scene * log_uniform(rng, 15, 2000, shape[1:]) ** (0.6 if form < 0.7 else 1)
+        heights = scene * log_uniform(rng, 15, 2000, shape[1:]) ** (0.6 if form < 0.75 else 1)
         scene = np.where(targets, heights, scene)
         noisy = np.where(targets, heights, noisy)
     return Exposure(scene, noisy)
@@ -301,11 +301,11 @@ ODDS = {
     faint_noise_on_texture: (14, 9),
     no_noise: (7, 7),
     uneven_noise: (6, 4),
-    photons: (26, 15),
+    photons: (34, 15),
     faint_spots: (3, 0.5),
     bright_graphics: (5, 4),
     raw_camera: (11, 6),
-    speckle: (16, 3),
+    speckle: (20, 3),
     tomography: (5, 0),
     magnitude_mri: (3, 0),
     grain: (13, 14),

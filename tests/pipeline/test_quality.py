@@ -1,6 +1,8 @@
 """How clean the results are, on the reference images."""
 
+import functools
 import itertools
+import json
 import tracemalloc
 
 import numpy as np
@@ -9,16 +11,16 @@ import skimage.data
 from scipy import ndimage
 
 import gpudiffuse as gd
-from tests.scenes import load, mean_psnr, noisy, photograph, rms
+from tests.scenes import gain, load, mean_psnr, noisy, photograph, rms
 
 
 @pytest.mark.parametrize(
     ("folder", "sigma", "method", "least"),
     [
-        ("set12", 15, "auto", 32.37),
-        ("set12", 25, "auto", 29.97),
-        ("set12", 50, "auto", 26.72),
-        ("mcmaster", 25, "auto", 31.5),
+        ("set12", 15, "auto", 32.50),
+        ("set12", 25, "auto", 30.09),
+        ("set12", 50, "auto", 26.81),
+        ("mcmaster", 25, "auto", 31.92),
         ("set12", 25, "end-ccad", 27.9),
         ("mcmaster", 25, "end-ccad", 29.56),
     ],
@@ -32,7 +34,7 @@ def test_every_method_gains_5_db(data, method):
     assert mean_psnr(data / "set12", 25, method) >= 20 * np.log10(255 / 25) + 5
 
 
-@pytest.mark.parametrize(("folder", "least"), [("real_microscopy", 34.5), ("real_camera", 36.5)])
+@pytest.mark.parametrize(("folder", "least"), [("real_microscopy", 34.75), ("real_camera", 37.9)])
 def test_real_noise(data, folder, least):
     scores = []
     for path in sorted((data / folder).glob("*_noisy.png")):
@@ -42,6 +44,36 @@ def test_real_noise(data, folder, least):
         assert scores[-1] > gd.metrics.psnr(truth, image)
         np.testing.assert_allclose(result.mean(axis=(0, 1)), image.mean(axis=(0, 1)), atol=0.5)
     assert np.mean(scores) >= least
+
+
+@functools.cache
+def gains_over_the_tuned_peer(folder):
+    tuned = json.loads((folder.parent / "tuned_gain.json").read_text())
+    margins = []
+    for path in sorted(folder.glob("*_noisy.*")):
+        image, truth = (
+            gd.io.read(path.with_name(path.name.replace("_noisy", part))).data for part in ("_noisy", "_truth")
+        )
+        peer = tuned[f"{folder.name}/{path.stem.removesuffix('_noisy')}"]
+        margins.append(gain(truth, image, gd.denoise(image, dtype="float32")) - peer)
+    return margins
+
+
+_OCT = pytest.mark.xfail(strict=True, reason="one truth lies a few pixels off its scan, which favours a blur")
+
+
+@pytest.mark.parametrize(
+    ("field", "least"),
+    [("camera", 2.0 - 1.57), ("fluorescence", 0.4), ("ct", 0.4), ("sar", 0.4), pytest.param("oct", 0, marks=_OCT)],
+)
+def test_each_field_beats_a_peer_that_was_tuned_on_the_truth(data, field, least):
+    margins = gains_over_the_tuned_peer(data / "fields" / field)
+    assert np.mean(margins) >= least
+    assert min(margins) > -1
+
+
+def test_most_oct_scans_are_level_with_the_tuned_peer(data):
+    assert np.median(gains_over_the_tuned_peer(data / "fields/oct")) > -0.05
 
 
 _UNSTATED_SPACING = pytest.mark.xfail(
