@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
@@ -78,6 +79,8 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--axes", help="a letter per axis: XYZ space, C channels, any other a batch")
     group.add_argument("--spacing", type=_numbers, metavar="H,H,H", help="pixel size along each spatial axis")
     group.add_argument("--nodata", type=float, metavar="V", help="the value that marks a hole")
+    group.add_argument("--stack", type=str.upper, choices=("Z", "T"), help="numbered files are one volume or series")
+    group.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 file or a Zarr group")
     group = parser.add_argument_group("resources")
     group.add_argument(
         "--device", default="auto", metavar="D", help="cpu, cuda, cuda:N, or auto: a GPU if one works (default)"
@@ -91,6 +94,7 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
     group = parser.add_argument_group("outputs")
     group.add_argument("--format", choices=FORMATS, help="default: by the output's suffix, or each input's own")
+    group.add_argument("--dtype", choices=("float32", "float64"), help="write floats; default: the input's type")
     group.add_argument("--overwrite", action="store_true", help="replace existing outputs instead of skipping them")
     group.add_argument("--report", metavar="FILE", help="append one JSON line per input; - is standard output")
     group.add_argument(
@@ -100,7 +104,7 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="draw input, output and residual; default: NAME.preview.png",
     )
-    group.add_argument("-q", "--quiet", action="store_true", help="print errors only")
+    group.add_argument("-q", "--quiet", action="store_true", help="print only errors, and notes on what is not kept")
 
 
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
@@ -109,6 +113,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noise", default="auto", choices=KINDS)
     parser.add_argument("--axes", help="a letter per axis: XYZ space, C channels, any other a batch")
     parser.add_argument("--nodata", type=float, metavar="V", help="the value that marks a hole")
+    parser.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 file or a Zarr group")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
 
@@ -122,6 +127,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=run)
+        subparser.add_argument("--debug", action="store_true", help="print a traceback with each error")
         return subparser
 
     _add_denoise(command("denoise", batch.run, "denoise files"))
@@ -145,10 +151,21 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_nodata_joined(words: Sequence[str]) -> list[str]:
+    """argparse takes -3.4e38 and -inf for flags, unless they are joined to theirs."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--nodata"] and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0 if all went well, 1 if some work failed, and 2 if the request itself is wrong."""
-    arguments = _parser().parse_args(argv)
-    for codec in ("tifffile", "imagecodecs"):  # what matters in their logs becomes an error of ours
+    arguments = _parser().parse_args(_with_nodata_joined(sys.argv[1:] if argv is None else argv))
+    for codec in ("tifffile", "imagecodecs", "pydicom"):  # what matters in their logs becomes an error of ours
         logging.getLogger(codec).addHandler(logging.NullHandler())
     try:
         return arguments.run(arguments)
@@ -156,5 +173,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("gpudiffuse: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
+        if arguments.debug:
+            traceback.print_exc()
         print(f"gpudiffuse: {one_line(error)}", file=sys.stderr)
         return _USAGE_ERROR

@@ -4,7 +4,11 @@ import argparse
 import contextlib
 import os
 import sys
+import threading
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -12,48 +16,50 @@ import numpy as np
 
 from ..backend import cpu, devices
 from ..backend.layout import Layout
-from ..io.atomic import clear_leftovers
+from ..io.atomic import OutputExists, clear_leftovers
+from ..io.denoising import Overrides, Settings
+from ..io.format import Options
 from ..io.formats import FORMATS, format_by_content
-from ..io.jobs import Job, Overrides
+from ..io.jobs import Job
+from ..io.stack_jobs import StackJob
 from ..pipeline.request import Request
 from ..scale.budget import parse_memory
 from ..scale.streaming import read_ahead
 from .log import Log
-from .paths import PREVIEW_SUFFIX, Task, check_not_inputs, plan_tasks
+from .paths import PREVIEW_SUFFIX, Task, Work, check_not_inputs, counted_by_suffix, plan_work
 
 # A file under way, the error that ended it, or None if it is skipped.
 _Progress: TypeAlias = Job | Exception | None
 
-_DENOISE_FLAGS = ("method", "sigma", "strength", "noise", "device", "engine")
-_OTHER_DENOISE_ARGUMENTS = ("spacing", "dtype", "mask", "channel_axis", "batch_axis")
+_DENOISE_FLAGS = ("method", "sigma", "strength", "noise", "dtype", "device", "engine")
+_OTHER_DENOISE_ARGUMENTS = ("spacing", "mask", "channel_axis", "batch_axis")
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Denoise every input. Returns 1 if any failed, and otherwise 0."""
-    settings = _denoise_settings(arguments)
-    memory = parse_memory(arguments.memory)
+    overrides = Overrides(axes=arguments.axes, nodata=arguments.nodata, spacing=arguments.spacing)
+    settings = Settings(parse_memory(arguments.memory), overrides=overrides, arguments=_denoise_settings(arguments))
+    options = Options(arguments.max_pixels, dataset=arguments.dataset)
     if arguments.threads is not None:
         cpu.set_threads(arguments.threads)
-    tasks = plan_tasks(arguments.inputs, arguments.output, FORMATS.get(arguments.format))
-    previews = _preview_paths(tasks, arguments.preview, arguments.output)
-    check_not_inputs(list(previews.values()), [task.source for task in tasks])
-    _check_report(arguments.report, tasks)
+    planned = plan_work(
+        arguments.inputs,
+        arguments.output,
+        FORMATS.get(arguments.format),
+        axis=arguments.stack,
+        finds_series=arguments.axes is None,  # then the user has said what each file is
+    )
+    previews = _preview_paths([work.tasks[0] for work in planned.work], arguments.preview, arguments.output)
+    check_not_inputs(list(previews.values()), [task.source for task in planned.tasks])
+    _check_report(arguments.report, planned.tasks)
 
-    def read(task: Task) -> _Progress:
-        if os.path.lexists(task.target) and task.source.exists() and not arguments.overwrite:
-            clear_leftovers(task.target)
+    def read(work: Work) -> _Progress:
+        is_done = all(os.path.lexists(task.target) and task.source.exists() for task in work.tasks)
+        if is_done and not arguments.overwrite:
+            for task in work.tasks:
+                clear_leftovers(task.target)
             return None
-        job = Job(
-            task.source,
-            task.target,
-            format=task.format,
-            overwrite=arguments.overwrite,
-            memory=memory,
-            max_pixels=arguments.max_pixels,
-            scheduler=client,
-            overrides=Overrides(axes=arguments.axes, nodata=arguments.nodata, spacing=arguments.spacing),
-            arguments=settings,
-        )
+        job = _job_for(work, arguments.overwrite, options, settings)
         try:
             job.read()
         except Exception as error:
@@ -61,21 +67,54 @@ def run(arguments: argparse.Namespace) -> int:
         return job
 
     with contextlib.ExitStack() as stack:
-        client = None
-        if arguments.scheduler:
-            client = stack.enter_context(_connect(arguments.scheduler))
-        log = Log(len(tasks), quiet=arguments.quiet, report=stack.enter_context(_open_report(arguments.report)))
+        report = stack.enter_context(_open_report(arguments.report))
+        log = Log(len(planned.work), quiet=arguments.quiet, debug=arguments.debug, report=report)
         stack.callback(log.close)
+        if planned.passed_over:
+            log.passed_over(counted_by_suffix(planned.passed_over))
+        if arguments.scheduler:
+            settings = replace(settings, scheduler=stack.enter_context(_connect(arguments.scheduler, log)))
+        warned = stack.enter_context(_collected_warnings())
         writer = stack.enter_context(ThreadPoolExecutor(1))
         last_write: Future[None] | None = None
-        for task, job in read_ahead(read, tasks):
+        for work, job in read_ahead(read, planned.work):
             job = _compute(job, log)
+            notes = tuple(dict.fromkeys(warned))
+            warned.clear()
             if last_write:
                 last_write.result()
-            last_write = writer.submit(_write, task, job, previews.get(task), log)
+            last_write = writer.submit(_write, work, job, notes, previews.get(work.tasks[0]), log)
         if last_write:
             last_write.result()
     return int(log.failures > 0)
+
+
+def _job_for(work: Work, overwrite: bool, options: Options, settings: Settings) -> Job:
+    first = work.tasks[0]
+    if len(work.tasks) == 1:
+        return Job(first.source, first.target, first.format, overwrite, options, settings)
+    targets = tuple(task.target for task in work.tasks)
+    slice_targets = targets if len(set(targets)) > 1 else ()
+    return StackJob(first.source, first.target, first.format, overwrite, options, settings, work.stack, slice_targets)
+
+
+@contextlib.contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """What denoising warns of on this thread goes into a list, to become notes on the file."""
+    collected: list[str] = []
+    thread = threading.get_ident()
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, *details: Any, **more: Any) -> None:
+        if threading.get_ident() == thread:
+            collected.append(str(message).replace('dtype="float32"', "--dtype float32"))
+        else:
+            show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", module=r"gpudiffuse\.pipeline")
+        warnings.showwarning = collect
+        yield collected
 
 
 def _compute(job: _Progress, log: Log) -> _Progress:
@@ -89,23 +128,27 @@ def _compute(job: _Progress, log: Log) -> _Progress:
     return job
 
 
-def _write(task: Task, job: _Progress, preview: Path | None, log: Log) -> None:
-    if job is None:
-        log.skipped(task)
-        return
-    if isinstance(job, Exception):
-        log.failed(task, job)
-        return
+def _write(work: Work, job: _Progress, warned: tuple[str, ...], preview: Path | None, log: Log) -> None:
     try:
+        if isinstance(job, Exception):
+            raise job
+        if job is None:
+            log.skipped(work)
+            return
         report = job.write()
         if preview:
             from .preview import write_preview
 
             write_preview(preview, job.pictures[0], job.results[0], job.overwrite)
+    except OutputExists as error:
+        if all(os.path.lexists(task.target) and task.source.exists() for task in work.tasks):
+            log.skipped(work)  # another command has written it meanwhile
+        else:
+            log.failed(work, error)
     except Exception as error:
-        log.failed(task, error)
+        log.failed(work, error)
     else:
-        log.done(task, report)
+        log.done(work, replace(report, notes=tuple(dict.fromkeys((*work.stack.notes, *report.notes, *warned)))))
 
 
 def _denoise_settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -155,9 +198,13 @@ def _open_report(name: str | None) -> contextlib.AbstractContextManager[IO[str] 
     return Path(name).open("a", encoding="utf-8")
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str, log: Log) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
         raise RuntimeError("--scheduler needs Dask; install gpudiffuse with the extra dask") from error
-    return Client(address, set_as_default=False)
+    client = Client(address, set_as_default=False)
+    if not client.nthreads():
+        log.note(f"the cluster at {address} has no workers; waiting for one")
+        client.wait_for_workers(1)
+    return client

@@ -8,8 +8,8 @@ import numpy as np
 from ..api import estimate_noise
 from ..backend.arrays import HostArray
 from ..io.atomic import atomic
+from ..io.denoising import Overrides
 from ..io.files import read
-from ..io.jobs import Overrides
 from ..io.picture import valid_pixels
 from ..noise.estimate import NoiseEstimate
 from ..noise.model import KINDS
@@ -18,7 +18,9 @@ from .paths import check_not_inputs
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the noise of the file's first image, and write it as JSON if asked to."""
-    picture = Overrides(axes=arguments.axes, nodata=arguments.nodata).applied_to(read(arguments.input))
+    picture = Overrides(axes=arguments.axes, nodata=arguments.nodata).applied_to(
+        read(arguments.input, dataset=arguments.dataset)
+    )
     valid = valid_pixels(picture, picture.data, ...)
     axes = "".join(letter for letter in picture.axes if letter in "XYZC")
 

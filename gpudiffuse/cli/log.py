@@ -2,13 +2,17 @@
 
 import contextlib
 import json
+import os
 import sys
+import traceback
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from ..io.jobs import Report
-from .paths import Task
+from ..io.opening import sentence_on_loss
+from .paths import Work
 
 _BAR_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
@@ -26,12 +30,29 @@ def one_line(error: BaseException) -> str:
     return type(error).__name__
 
 
+@contextlib.contextmanager
+def _despite_a_closed_pipe(stream: Any) -> Iterator[None]:
+    """A reader that has gone is no reason to stop a batch. What follows is thrown away, also at exit."""
+    try:
+        yield
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def _name_of(work: Work) -> str:
+    if len(work.tasks) == 1:
+        return str(work.tasks[0].source)
+    return f"{len(work.tasks)} slices from {work.tasks[0].source}"
+
+
 class Log:
     """Records the outcome of each of `count` files. `report` takes a JSON line for each."""
 
-    def __init__(self, count: int, *, quiet: bool, report: IO[str] | None) -> None:
+    def __init__(self, count: int, *, quiet: bool, debug: bool, report: IO[str] | None) -> None:
         self.failures = 0
         self._quiet = quiet
+        self._debug = debug
         self._report = report
         self._for_people = sys.stderr if report is sys.stdout else sys.stdout
         self._bar = None
@@ -49,40 +70,58 @@ class Log:
         if self._bar:
             self._bar.close()
 
-    def skipped(self, task: Task) -> None:
-        self._inform(f"{task.source}: skipped, as {task.target} exists; --overwrite replaces it")
-        self._add_to_report(task, "skipped")
+    def note(self, text: str) -> None:
+        """Say something that the user must know, even when quiet."""
+        self._say(f"gpudiffuse: note: {text}", sys.stderr)
 
-    def failed(self, task: Task, error: Exception) -> None:
+    def passed_over(self, files: str) -> None:
+        self.note(f"passed over {files}")
+
+    def skipped(self, work: Work) -> None:
+        self._inform(f"{_name_of(work)}: skipped, as {work.tasks[0].target} exists; --overwrite replaces it")
+        self._add_to_report(work, "skipped")
+
+    def failed(self, work: Work, error: Exception) -> None:
         self.failures += 1
         message = one_line(error)
-        if str(task.source) in message:
+        if self._debug:
+            self._say("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
+        if _name_of(work) in message:
             self._say(f"gpudiffuse: {message}", sys.stderr)
         else:
-            self._say(f"gpudiffuse: {task.source}: {message}", sys.stderr)
-        self._add_to_report(task, "failed", error=message)
+            self._say(f"gpudiffuse: {_name_of(work)}: {message}", sys.stderr)
+        self._add_to_report(work, "failed", error=message)
 
-    def done(self, task: Task, report: Report) -> None:
+    def done(self, work: Work, report: Report) -> None:
         explanation = report.explanation
+        name = _name_of(work)
+        target = work.tasks[0].target
+        if target != work.tasks[-1].target:
+            target = target.parent
+        for note in report.notes:
+            self.note(f"{name}: {note}")
         if report.lost:
-            self._say(f"gpudiffuse: note: {task.target} cannot hold {report.lost} of {task.source}", sys.stderr)
-        self._inform(f"{task.source} -> {task.target}: {report.understood}; {explanation}; {report.seconds:.2f} s")
+            self.note(sentence_on_loss(name, target, report.lost))
+        self._inform(f"{name} -> {target}: {report.understood}; {explanation}; {report.seconds:.2f} s")
         self._add_to_report(
-            task,
+            work,
             "ok",
             method=explanation.method,
             noise=str(explanation.noise),
             sigma=np.asarray(explanation.noise.sigma).tolist(),
-            seconds=round(report.seconds, 4),
+            seconds=round(report.seconds / len(work.tasks), 4),
             understood=report.understood,
             unsure=explanation.noise.unsure,
+            lost=report.lost,
+            notes=report.notes,
         )
 
-    def _add_to_report(self, task: Task, status: str, **facts: Any) -> None:
-        if self._report:
+    def _add_to_report(self, work: Work, status: str, **facts: Any) -> None:
+        for task in work.tasks if self._report else ():
             row = {"input": str(task.source), "output": str(task.target), "status": status}
             always_present = dict.fromkeys(("method", "noise", "sigma", "seconds"))
-            print(json.dumps(row | always_present | facts), file=self._report, flush=True)
+            with _despite_a_closed_pipe(self._report):
+                print(json.dumps(row | always_present | facts), file=self._report, flush=True)
 
     def _inform(self, line: str) -> None:
         if not self._quiet:
@@ -91,7 +130,7 @@ class Log:
     def _say(self, line: str, stream: IO[str]) -> None:
         encoding = getattr(stream, "encoding", None) or "utf-8"
         line = line.encode(encoding, "backslashreplace").decode(encoding)
-        with contextlib.suppress(BrokenPipeError):  # a closed pipe is no reason to stop a batch
+        with _despite_a_closed_pipe(stream):
             if self._bar:
                 self._bar.write(line, stream)
             else:

@@ -12,8 +12,12 @@ from typing import NamedTuple
 
 from ..io.format import Format
 from ..io.formats import FORMATS, format_by_content, format_by_name, renamed_for
+from ..io.sidecars import sidecars_of
+from ..io.stacks import Stack, find_stacks
 
 PREVIEW_SUFFIX = ".preview.png"
+# Backups, and GDAL's overviews and masks, are images that belong to another file.
+_NOT_INPUTS = (".bak", ".ovr", ".msk", "~", PREVIEW_SUFFIX, "dicomdir")
 
 
 @dataclass(frozen=True)
@@ -25,25 +29,65 @@ class Task:
     format: Format | None  # None keeps the source's
 
 
+@dataclass(frozen=True)
+class Work:
+    """Tasks that are denoised together: one file, or the slices of a stack. Those may share one target."""
+
+    tasks: tuple[Task, ...]
+    stack: Stack
+
+
+class Planned(NamedTuple):
+    work: list[Work]
+    passed_over: list[Path]  # files in the folders that are not images
+
+    @property
+    def tasks(self) -> list[Task]:
+        return [task for each in self.work for task in each.tasks]
+
+
 class _Found(NamedTuple):
     image: Path
     root: Path  # its output's name is its path relative to this folder
 
 
-def plan_tasks(inputs: list[str], output: str, format: Format | None) -> list[Task]:
-    """Find the images that the inputs name, and give each its own output."""
+def plan_work(
+    inputs: list[str], output: str, format: Format | None, *, axis: str | None, finds_series: bool
+) -> Planned:
+    """Find the images that the inputs name, put slices together along `axis`, and give each its output."""
+    if output == "-":
+        raise ValueError("images are not written to standard output; give -o a file or a folder")
     target = Path(output)
+    others: list[Path] = []
     # An image that is named twice is denoised once.
-    by_path = {os.path.abspath(found.image): found for text in inputs for found in _expand(text, target.resolve())}
+    by_path = {os.path.abspath(each.image): each for text in inputs for each in _expand(text, target.resolve(), others)}
     sources = [found.image for found in by_path.values()]
+    stacks = find_stacks(sources, axis) if axis or finds_series else [Stack((source,)) for source in sources]
+
     is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not _is_image(target))
     looks_like_a_file = format_by_name(target) or (target.suffix and sources == [Path(inputs[0])])
     if looks_like_a_file and not is_folder:
-        tasks = [_task_for_one_file(sources, output, format)]
+        tasks = _tasks_for_one_file(stacks, output, format)
     else:
         tasks = _tasks_for_a_folder(list(by_path.values()), target, format)
     check_not_inputs([task.target for task in tasks], sources)
-    return tasks
+    by_source = {task.source: task for task in tasks}
+    work = [Work(tuple(by_source[path] for path in stack.paths), stack) for stack in stacks]
+    return Planned(work, _without_sidecars(others, sources))
+
+
+def _without_sidecars(others: list[Path], images: list[Path]) -> list[Path]:
+    if not others:
+        return []
+    sidecars = {each.source for image in images for each in sidecars_of(image, image)}
+    return [path for path in dict.fromkeys(others) if path not in sidecars and not path.name.endswith(".companion.ome")]
+
+
+def counted_by_suffix(paths: list[Path]) -> str:
+    """How many files there are with each suffix, in words."""
+    counts = collections.Counter(path.suffix.lower() or "without a suffix" for path in paths)
+    kinds = ", ".join(f"{count} {suffix}" for suffix, count in counts.most_common())
+    return f"{len(paths)} {'file' if len(paths) == 1 else 'files'} that cannot be an input: {kinds}"
 
 
 def check_not_inputs(outputs: list[Path], sources: list[Path]) -> None:
@@ -54,15 +98,16 @@ def check_not_inputs(outputs: list[Path], sources: list[Path]) -> None:
             raise ValueError(f"{output} would replace an input; choose another place for it")
 
 
-def _task_for_one_file(sources: list[Path], output: str, format: Format | None) -> Task:
-    if len(sources) > 1:
-        raise ValueError(f"there are {len(sources)} inputs, so the output must be a folder, not {output}")
+def _tasks_for_one_file(stacks: list[Stack], output: str, format: Format | None) -> list[Task]:
+    if len(stacks) > 1:
+        raise ValueError(f"there are {len(stacks)} inputs, so the output must be a folder, not {output}")
+    sources = stacks[0].paths
     target = Path(output)
     format = format or format_by_name(target)
     if format is None and target.suffix.lower() != sources[0].suffix.lower():
         known = ", ".join(row.suffixes[0] for row in FORMATS.values())
         raise ValueError(f"cannot write {target.suffix} files; use one of {known}, or end a folder's name with /")
-    return Task(sources[0], target, format)
+    return [Task(source, target, format) for source in sources]
 
 
 def _tasks_for_a_folder(found: list[_Found], folder: Path, format: Format | None) -> list[Task]:
@@ -90,12 +135,12 @@ def _first_collision(tasks: list[Task]) -> list[Task]:
     return next((rivals for rivals in by_target.values() if len(rivals) > 1), [])
 
 
-def _expand(text: str, output: Path) -> list[_Found]:
-    """The images that one argument names: a file, a folder or a pattern."""
+def _expand(text: str, output: Path, others: list[Path]) -> list[_Found]:
+    """The images that one argument names: a file, a folder or a pattern. Other files are added to `others`."""
     path = Path(text)
     if path.is_dir() and not _is_image(path):
         root = path
-        images = list(_search(path, output))
+        files = list(_search(path, output))
     elif path.exists() or not _is_pattern(text):
         return [_Found(path, path.parent)]
     else:
@@ -103,9 +148,12 @@ def _expand(text: str, output: Path) -> list[_Found]:
         matches = [Path(match) for match in sorted(glob.glob(text, recursive=True))]
         if not root.resolve().is_relative_to(output):  # leave out the outputs of an earlier run
             matches = [match for match in matches if not match.resolve().is_relative_to(output)]
-        images = [image for match in matches for image in _search(match, output)]
+        files = [file for match in matches for file in _search(match, output)]
+    images = [file for file in files if not file.name.lower().endswith(_NOT_INPUTS) and _is_image(file)]
+    rest = sorted(set(files) - set(images))
+    others += [file for file in rest if not file.name.endswith(PREVIEW_SUFFIX)]
     if not images:
-        raise ValueError(f"found no images in {text}")
+        raise ValueError(f"found no images in {text}" + f", only {counted_by_suffix(rest)}" * bool(rest))
     return [_Found(image, root) for image in images]
 
 
@@ -114,13 +162,12 @@ def _is_pattern(text: str) -> bool:
 
 
 def _search(path: Path, output: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """The images at or under a path. It enters neither the output nor, through a link, a folder `above`."""
+    """The files at or under a path. It enters neither the output nor, through a link, a folder `above`."""
     if above and path.resolve() in above | {output}:
         return
-    is_ordinary = path.is_file() or path.is_dir() or path.is_symlink()  # reading a pipe would block
-    if is_ordinary and _is_image(path):
-        if not path.name.endswith(PREVIEW_SUFFIX):
-            yield path
+    is_broken_link = path.is_symlink() and not path.exists()
+    if path.is_file() or is_broken_link or (path.is_dir() and _is_image(path)):  # reading a pipe would block
+        yield path
     elif path.is_dir():
         for entry in sorted(path.iterdir()):
             if not entry.name.startswith("."):

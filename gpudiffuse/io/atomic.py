@@ -19,23 +19,39 @@ def _draft_folder(target: Path) -> Path:
     return target.with_name(f".{digest}{PARTIAL_SUFFIX}")
 
 
-@contextlib.contextmanager
-def _claimed(target: Path) -> Iterator[Path]:
-    """An empty folder beside the target, which no other process is using."""
-    folder = _draft_folder(target)
-    folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        if sys.platform != "win32":
+def _locked(folder: Path, *, waits: bool) -> int | None:
+    """Make a folder and lock it. Returns the descriptor that holds the lock; None on Windows."""
+    while True:
+        with contextlib.suppress(FileNotFoundError, FileExistsError):  # its last user has just removed it
+            folder.mkdir(exist_ok=True)
+            if sys.platform == "win32":
+                return None
             import fcntl
 
-            descriptor = os.open(folder, os.O_RDONLY)
+            with contextlib.ExitStack() as stack:
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+                except BlockingIOError:
+                    raise
+                except OSError:
+                    pass  # this file system has no locks
+                if os.path.samestat(os.fstat(descriptor), folder.stat()):
+                    return os.dup(descriptor)
+        if not folder.parent.is_dir() or (os.path.lexists(folder) and not folder.is_dir()):
+            raise NotADirectoryError(f"cannot make the folder {folder}")
+
+
+@contextlib.contextmanager
+def _claimed(target: Path, *, waits: bool) -> Iterator[Path]:
+    """An empty folder beside the target, which no other process is using."""
+    folder = _draft_folder(target)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        descriptor = _locked(folder, waits=waits)
+        if descriptor is not None:
             stack.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise FileExistsError(f"another job is writing {target}") from None
-            except OSError:
-                pass  # this file system has no locks
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         for stale in folder.iterdir():
             if stale.is_dir():
@@ -48,14 +64,18 @@ def _claimed(target: Path) -> Iterator[Path]:
 def clear_leftovers(target: Path) -> None:
     """Remove the draft that a killed run left beside a target, unless another job is using it."""
     if _draft_folder(target).exists():
-        with contextlib.suppress(OSError), _claimed(target):
+        with contextlib.suppress(OSError), _claimed(target, waits=False):
             pass
+
+
+class OutputExists(FileExistsError):
+    """An output is there already, and may not be overwritten."""
 
 
 def check_free(target: Path, overwrite: bool) -> None:
     """Refuse a target that exists, unless it may be overwritten."""
     if not overwrite and os.path.lexists(target):
-        raise FileExistsError(f"{target} exists; ask to overwrite it, or choose another name")
+        raise OutputExists(f"{target} exists; ask to overwrite it, or choose another name")
 
 
 @contextlib.contextmanager
@@ -64,7 +84,8 @@ def atomic(target: Path, overwrite: bool) -> Iterator[Path]:
     check_free(target, overwrite)
     if target.is_dir() and format_by_content(target) is None:
         raise IsADirectoryError(f"{target} is a folder; name a file to write")
-    with _claimed(target) as folder:
+    with _claimed(target, waits=True) as folder:
+        check_free(target, overwrite)  # the job that it waited for may have written it
         draft = folder / target.name
         yield draft
         _flush_to_disk(draft)

@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import operator
 import os
 import tempfile
 import weakref
@@ -105,13 +106,17 @@ class DiskArray:
             np.copyto(stored, values[part])
 
     def _mapped_pieces(self, window: Window) -> Iterator[tuple[Window, HostArray]]:
-        """Each piece of a window, with a view of it in the file. Its pages are let go before the next."""
-        mapped = mmap.mmap(self._handle.fileno, 0, access=self._handle.access)
-        stored = np.ndarray(self.shape, self.dtype, mapped, self._offset, order=self._order)[window]
-        for part in windows(stored.shape, [max(1, PIECE_BYTES // stride) for stride in stored.strides]):
-            yield part, stored[part]
-            if hasattr(mapped, "madvise"):
-                mapped.madvise(mmap.MADV_DONTNEED)
+        """Each piece of a window, with a view of it in the file. Only that piece is mapped, to spare addresses."""
+        order = 1 if self._order == "C" else -1
+        lengths_inward = self.shape[::order]
+        strides = [self.dtype.itemsize * math.prod(lengths_inward[axis + 1 :]) for axis in range(self.ndim)][::order]
+        for part in windows(lengths(window), [max(1, PIECE_BYTES // stride) for stride in strides]):
+            corner = (outer.start + inner.start for outer, inner in zip(window, part, strict=True))
+            first = self._offset + sum(map(operator.mul, corner, strides))
+            span = self.dtype.itemsize + sum(map(operator.mul, (length - 1 for length in lengths(part)), strides))
+            margin = first % mmap.ALLOCATIONGRANULARITY
+            pages = mmap.mmap(self._handle.fileno, margin + span, access=self._handle.access, offset=first - margin)
+            yield part, np.ndarray(lengths(part), self.dtype, pages, margin, strides)
 
 
 class Computed:
@@ -127,23 +132,28 @@ class Computed:
         return self._make(_full_window(key, self.shape))
 
 
-def reduced(source: Stored, shape: Sequence[int]) -> Computed:
-    """A smaller level of a pyramid: each pixel is the source's pixel at its centre."""
+def mapped(source: Stored, dtype: Any, function: Callable[[HostArray], HostArray]) -> Stored:
+    """A function of each value. It is applied now to an array in memory, and on demand to any other."""
+    if isinstance(source, np.ndarray):
+        return function(source).astype(dtype, copy=False)
+    return Computed(source.shape, dtype, lambda window: function(source[window]).astype(dtype, copy=False))
 
-    def make(window: Window) -> HostArray:
-        wanted = [
-            ((np.arange(part.start, part.stop) + 0.5) * large / small).astype(int)
-            for part, large, small in zip(window, source.shape, shape, strict=True)
-        ]
-        covering = tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in wanted)
-        spans = lengths(covering)
-        splittable = [axis for axis, indices in enumerate(wanted) if len(indices) > 1]
-        if math.prod(spans) * source.dtype.itemsize <= PIECE_BYTES or not splittable:
-            return source[covering][np.ix_(*(indices - indices[0] for indices in wanted))]
-        # That would be too much to read at once, so make it in two halves.
-        axis = max(splittable, key=lambda axis: spans[axis])
-        middle = (window[axis].start + window[axis].stop) // 2
-        halves = (slice(window[axis].start, middle), slice(middle, window[axis].stop))
-        return np.concatenate([make((*window[:axis], half, *window[axis + 1 :])) for half in halves], axis)
 
-    return Computed(shape, source.dtype, make)
+def loaded_if_small(array: Stored, most_bytes: float) -> Stored:
+    """The array in memory if it fits, and otherwise as it is."""
+    if math.prod(array.shape) * array.dtype.itemsize > most_bytes:
+        return array
+    return array[...]
+
+
+def write_values(file: IO[bytes], array: Stored, dtype: Any) -> None:
+    """Write an array's values in C order, as this dtype."""
+    for piece in pieces(array):
+        file.write(piece.astype(dtype, copy=False).tobytes())
+
+
+def read_range(file: IO[bytes], start: int, stop: int) -> Iterator[bytes]:
+    """The bytes of a file between two offsets, a few megabytes at a time."""
+    for offset in range(start, stop, PIECE_BYTES):
+        file.seek(offset)
+        yield file.read(min(PIECE_BYTES, stop - offset))

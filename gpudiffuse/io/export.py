@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend.arrays import HostArray
-from .picture import FileError, Picture
+from . import exif as exif_blocks
+from .disk import mapped
+from .picture import FileError, Picture, stored_mask
 
-_ORIENTATION_TAG = 274
-EXIF_PREFIX = b"Exif\0\0"
 # For each EXIF orientation, whether Y and X change places, and then which of them are reversed.
 _TURNS = {
     2: (False, "X"),
@@ -24,23 +24,46 @@ _TURNS = {
 
 def exported(picture: Picture, order: str) -> Picture:
     """The picture upright and in physical values, with its axes in `order`, where "*" is every other axis."""
-    return _reordered(_upright(_in_whole_bytes(_in_physical_values(picture))), order)
+    return _reordered(_upright(_in_whole_bytes(in_physical_values(picture))), order)
 
 
-def _in_physical_values(picture: Picture) -> Picture:
+def not_held_by(picture: Picture, holds: Sequence[str]) -> list[str]:
+    """The names of the picture's attributes that a format which `holds` these would lose."""
+    present = {
+        "spacing": ("the pixel size", picture.spacing),
+        "nodata": ("the nodata value", picture.nodata is not None),
+        "mask": ("the mask", stored_mask(picture) is not None),
+        "alpha": ("which channel is alpha", picture.alpha),
+        "icc": ("the ICC profile", picture.icc),
+        "exif": ("EXIF", picture.exif),
+        "dpi": ("the print resolution", picture.dpi),
+    }
+    return [name for attribute, (name, value) in present.items() if value and attribute not in holds]
+
+
+def in_physical_values(picture: Picture) -> Picture:
+    """The picture with its scaling applied."""
     if picture.scaling == (1.0, 0.0):
         return picture
     slope, intercept = picture.scaling
     dtype = np.float32 if picture.data.dtype.itemsize < 4 else np.float64
-    return replace(picture, data=(picture.data[...] * slope + intercept).astype(dtype), scaling=(1.0, 0.0))
+    if picture.data.dtype.name == "float32":
+        dtype = np.float32
+    nodata = picture.nodata
+    if nodata is not None:
+        nodata = float(dtype(nodata * slope + intercept))
+    data = mapped(picture.data, dtype, lambda values: values.astype(np.float64) * slope + intercept)
+    return replace(picture, data=data, nodata=nodata, bits=None, scaling=(1.0, 0.0))
 
 
 def _in_whole_bytes(picture: Picture) -> Picture:
     """Stretch values of under 8 bits, which other formats would show as black."""
-    if not picture.bits or picture.bits >= 8:
+    if not picture.bits or picture.bits >= 8 or picture.data.dtype.name != "uint8":
         return picture
     factor = 255 // (2**picture.bits - 1)
-    nodata = None if picture.nodata is None else picture.nodata * factor
+    nodata = picture.nodata
+    if nodata is not None:
+        nodata = nodata * factor
     return replace(picture, data=picture.data[...] * np.uint8(factor), bits=None, nodata=nodata)
 
 
@@ -50,12 +73,14 @@ def _upright(picture: Picture) -> Picture:
     swaps, reversed_letters = _TURNS[picture.orientation]
     data = picture.data[...]
     dpi = picture.dpi
+    spacing = picture.spacing
     if swaps:
+        spacing = {{"X": "Y", "Y": "X"}.get(letter, letter): size for letter, size in spacing.items()}
         data = np.swapaxes(data, picture.axes.index("Y"), picture.axes.index("X"))
         dpi = dpi and (dpi[1], dpi[0])
     data = np.flip(data, tuple(picture.axes.index(letter) for letter in reversed_letters))
-    exif = picture.exif and _without_orientation(picture.exif)
-    return replace(picture, data=data, dpi=dpi, exif=exif, orientation=1)
+    exif = picture.exif and exif_blocks.upright(picture.exif)
+    return replace(picture, data=data, spacing=spacing, dpi=dpi, exif=exif, orientation=1)
 
 
 def _reordered(picture: Picture, order: str) -> Picture:
@@ -81,26 +106,3 @@ def as_plane(picture: Picture, title: str, *, dtypes: Sequence[str], channel_cou
     if letters not in ("YX", "YXC") or channels not in channel_counts:
         raise FileError(f"{title} cannot hold shape {data.shape} with axes {picture.axes}; write TIFF instead")
     return np.ascontiguousarray(data[...], data.dtype.name).reshape(size_of["Y"], size_of["X"], channels)
-
-
-def exif_orientation(exif: bytes | None) -> int:
-    """The orientation that an EXIF block gives; 1, upright, if it gives none."""
-    if not exif:
-        return 1
-    from PIL import Image
-
-    tags = Image.Exif()
-    try:
-        tags.load(exif)
-        return int(tags.get(_ORIENTATION_TAG, 1))
-    except (SyntaxError, ValueError, TypeError):  # the pixels are sound, and the block is kept as it is
-        return 1
-
-
-def _without_orientation(exif: bytes) -> bytes:
-    from PIL import Image
-
-    tags = Image.Exif()
-    tags.load(exif)
-    tags.pop(_ORIENTATION_TAG, None)
-    return tags.tobytes().removeprefix(EXIF_PREFIX)

@@ -1,72 +1,35 @@
-"""Reading and writing a file, in whichever format it is."""
+"""Reading a file into a `Picture`, and writing an array as a file."""
 
-import contextlib
 import os
-from collections.abc import Iterator
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 from .. import _checks
 from ..backend.arrays import HostArray, UserArray
 from ..backend.namespace import as_array, to_host
-from .atomic import atomic
-from .format import MAX_LOADED_PIXELS, Format, Limits, Opened
+from .format import MAX_PIXELS, Format, Options
 from .formats import FORMATS, format_by_content, format_by_name
-from .picture import FileError, Origin, Picture, bare_picture, origin_of, with_origin
+from .opening import OpenFile, create, fingerprint, sentence_on_loss
+from .picture import FileError, Picture, bare_picture, origin_of
+from .stacks import series_in_folder
 
 PathLike = str | os.PathLike[str]
 
 
-@contextlib.contextmanager
-def _errors_naming(path: Path, action: str, unknown_cause: str = "") -> Iterator[None]:
-    """Codecs raise anything on a bad file. Turn that into one error that names the file."""
-    try:
-        yield
-    except FileError as error:
-        raise FileError(f"cannot {action} {path}: {error}") from error
-    except Exception as error:
-        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
-            raise
-        raise FileError(f"cannot {action} {path}: {unknown_cause}{error or type(error).__name__}") from error
-
-
-@contextlib.contextmanager
-def writing(target: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a path to write to. It becomes `target` if the block ends well, and errors name `target`."""
-    with atomic(target, overwrite) as draft, _errors_naming(target, "write"):
-        yield draft
-
-
-def _fingerprint(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def open_file(path: Path, limits: Limits) -> tuple[Format, Opened]:
-    """Recognise a file by its content, and read it."""
-    with _errors_naming(path, "read", unknown_cause="it is corrupt or unsupported: "):
-        file_format = format_by_content(path)
-        if file_format is None:
-            *titles, last = (row.title for row in FORMATS.values())
-            raise FileError(f"it is not a {', '.join(titles)} or {last} image")
-        opened = file_format.load_handler().open(path, limits)
-    source = path.resolve()
-    fingerprint = _fingerprint(path)
-    pictures = [with_origin(picture, Origin(source, i, fingerprint)) for i, picture in enumerate(opened.pictures)]
-    return file_format, replace(opened, pictures=pictures)
-
-
-def read(path: PathLike, series: int = 0, *, max_pixels: int | None = None) -> Picture:
+def read(path: PathLike, series: int = 0, *, max_pixels: int | None = None, dataset: str | None = None) -> Picture:
     """Read an image into memory. The file's content, not its name, decides how.
 
     Parameters
     ----------
     path : path
-        PNG, JPEG, TIFF, .npy, NIfTI (extra ``nifti``) or Zarr (extra ``zarr``).
+        A file in any format of the manual's table, or a folder that holds one DICOM series.
     series : int
         Which image, in a file that holds several of unlike shapes.
     max_pixels : int, optional
         Refuse a larger image before allocating anything; 2**30 by default.
+    dataset : str, optional
+        Which array of an HDF5 file or a Zarr group, if it holds several images.
 
     Returns
     -------
@@ -77,8 +40,12 @@ def read(path: PathLike, series: int = 0, *, max_pixels: int | None = None) -> P
     FileError
         If the file is corrupt, truncated, unsupported or too large.
     """
-    _, opened = open_file(Path(path), Limits(max_pixels))
-    pictures = opened.pictures
+    source = Path(path)
+    options = Options(max_pixels, dataset=dataset)
+    if source.is_dir() and format_by_content(source) is None:
+        pictures = [series_in_folder(source, options)]
+    else:
+        pictures = OpenFile.of(source, options).opened.pictures
     if _checks.integer("series", series) >= len(pictures):
         raise ValueError(f"series must be below {len(pictures)}, the number of images in {path}, got {series}")
     return pictures[series]
@@ -94,8 +61,9 @@ def write(path: PathLike, image: UserArray, *, like: Picture | None = None, over
     image : array
         Integers or floats.
     like : Picture, optional
-        From `read`, and of the same shape. In the same format and dtype, all of its file's metadata
-        is kept, which needs that file to be unchanged. Otherwise the attributes of `Picture` are.
+        From `read`, and of the same shape. In the same format, its file's metadata and sidecars
+        are kept, which needs that file to be unchanged. In another, the attributes of `Picture` are.
+        A warning names whatever is not kept.
     overwrite : bool
         Replace the file if it exists.
 
@@ -116,35 +84,31 @@ def write(path: PathLike, image: UserArray, *, like: Picture | None = None, over
         raise ValueError(f"image must be an array of integers or floats, got {data.dtype} of shape {data.shape}")
 
     if like is None:
-        picture = bare_picture(data)
-    elif data.shape != like.data.shape:
-        raise ValueError(f"image must have the shape of like, {like.data.shape}, got {data.shape}")
-    elif not _has_same_depth(data, like):
-        picture = replace(like, data=data, bits=None)
-    elif (origin := origin_of(like)) and _present_format(origin) == file_format:
-        _rewrite(origin, target, data, overwrite)
+        create(target, file_format, bare_picture(data), overwrite)
         return
-    else:
-        picture = replace(like, data=data)
-    with writing(target, overwrite) as draft:
-        file_format.load_handler().write_new(draft, picture)
+    if data.shape != like.data.shape:
+        raise ValueError(f"image must have the shape of like, {like.data.shape}, got {data.shape}")
+    if lost := _write_like(target, file_format, data, like, overwrite):
+        warnings.warn(sentence_on_loss("its model", target, lost), stacklevel=2)
 
 
-def _has_same_depth(data: HostArray, like: Picture) -> bool:
-    return data.dtype.name == like.data.dtype.name and (not like.bits or data.max() < 2**like.bits)
+def _write_like(target: Path, file_format: Format, data: HostArray, like: Picture, overwrite: bool) -> list[str]:
+    """Returns the names of the parts that are not kept."""
+    has_same_type = data.dtype.name == like.data.dtype.name
+    has_same_depth = has_same_type and (not like.bits or data.max() < 2**like.bits)
+    picture = replace(like, data=data, bits=like.bits if has_same_depth else None)
+    origin = origin_of(like)
+    if origin is None:
+        return create(target, file_format, picture, overwrite)
+    if not origin.path.exists() or fingerprint(origin.path) != origin.fingerprint:
+        if has_same_depth:
+            raise FileError(f"{origin.path} has changed since it was read, so its metadata is gone; read it again")
+        return [f"the metadata of {origin.path}, which has changed", *create(target, file_format, picture, overwrite)]
 
-
-def _present_format(origin: Origin) -> Format | None:
-    """The format of the file that a picture came from, which must be as it was."""
-    if not origin.path.exists() or _fingerprint(origin.path) != origin.fingerprint:
-        raise FileError(f"{origin.path} has changed since it was read, so its metadata is gone; read it again")
-    return format_by_content(origin.path)
-
-
-def _rewrite(origin: Origin, target: Path, data: HostArray, overwrite: bool) -> None:
-    """Write a picture's own file again, with other pixels for that one picture."""
-    _, opened = open_file(origin.path, Limits(max(data.size, MAX_LOADED_PIXELS)))
-    arrays = [picture.data for picture in opened.pictures]
-    arrays[origin.series] = data
-    with writing(target, overwrite) as draft:
-        opened.rewrite(draft, arrays)
+    source = OpenFile.of(origin.path, Options(MAX_PIXELS, dataset=origin.dataset))
+    takes_data = has_same_depth or (not has_same_type and "floats" in file_format.holds)
+    if source.other_format_for(target, file_format) or not takes_data:
+        return source.convert(target, file_format, picture, overwrite)
+    pictures = list(source.opened.pictures)
+    pictures[origin.series] = picture
+    return source.rewrite(target, pictures, overwrite)

@@ -10,6 +10,9 @@ from ..backend.arrays import HostArray, UserArray
 from ..backend.layout import MOST_GUESSED_CHANNELS
 from .disk import Stored
 
+# The largest float is a common nodata value, and is usually written with few digits, as -3.4e38.
+_NEARLY = 0.999
+
 
 class FileError(ValueError):
     """A file is corrupt, unsupported or too large, or a format cannot hold the data."""
@@ -84,6 +87,7 @@ class Origin(NamedTuple):
     path: Path
     series: int
     fingerprint: tuple[int, int]  # its size and time, which show whether it has changed since
+    dataset: str | None = None
 
 
 def origin_of(picture: Picture) -> Origin | None:
@@ -150,4 +154,6 @@ def _differ_from_nodata(values: HostArray, nodata: Any) -> HostArray | None:
     if values.dtype.kind == "f":
         with np.errstate(over="ignore"):
             nodata = values.dtype.type(nodata)  # rounded as the stored values were
+        if values.dtype.itemsize > 2 and np.isfinite(nodata) and abs(nodata) > _NEARLY * np.finfo(values.dtype).max:
+            return np.sign(nodata) * values < _NEARLY * np.finfo(values.dtype).max
     return values != nodata

@@ -16,6 +16,7 @@ from ..pipeline.plan import worst_needs
 from ..pipeline.request import Request
 
 _ASSUMED_MEMORY = 2.0**33  # where the system is not asked
+_ADDRESSES_FOR_THREADS = 2**28  # their stacks and heaps
 _ARRAY_ENGINE_FACTOR = 4  # array operations hold this many times the floats that kernels do
 # A tile is held as read, as read ahead, as a result and as it is written, and so are two masks.
 _COPIES_IN_OWN_DTYPE = 4
@@ -42,11 +43,20 @@ def _usable_memory() -> float:
 
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
-    limits = [physical, address_space]
+    limits = [physical]
+    if address_space > 0:  # libraries and threads have taken much of it already
+        limits.append(max(address_space - _addresses_in_use() - _ADDRESSES_FOR_THREADS, address_space // 16))
     container = Path("/sys/fs/cgroup/memory.max")
     if container.exists() and container.read_text().strip().isdecimal():
         limits.append(int(container.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _addresses_in_use() -> int:
+    status = Path("/proc/self/statm")
+    if not status.exists():
+        return 0
+    return int(status.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def bytes_per_pixel(request: Request) -> int:

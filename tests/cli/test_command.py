@@ -97,7 +97,7 @@ def test_inputs_never_collide(capsys):
         (". -o . --overwrite", "would replace an input"),
         ("a.png -o c.png --report b.png", "is an image"),
         ("a.png b.png -o c.png", "must be a folder"),
-        ("a.png -o c.bmp", "cannot write .bmp"),
+        ("a.png -o c.gif", "cannot write .gif"),
         ("*.gif -o out", "found no images"),
         ("a.png -o c.png --strength -1", "strength"),
         ("a.png -o c.png --memory lots", "memory must be"),

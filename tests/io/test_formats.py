@@ -1,6 +1,7 @@
 """Files come back whole. They are checked in readers other than the ones that wrote them."""
 
 import gzip
+import warnings
 
 import nibabel
 import numpy as np
@@ -9,15 +10,14 @@ import pytest
 import rasterio
 import tifffile
 import zarr
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageCms, ImageOps, ImageSequence
 
 import gpudiffuse as gd
 from gpudiffuse.io import FileError, denoise_file, read, write
+from tests.io.readers import BLUR, GREY, RGB, block_means, blurred, by_gdal, by_pypng
 from tests.scenes import load, noisy, photograph, rms, shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
-GREY = noisy(photograph(70, 90)).clip(1, 255).astype(np.uint8)
-RGB = noisy(photograph(70, 90)[..., None] * [1, 0.8, 0.6]).clip(1, 255).astype(np.uint8)
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 in_memory_and_streamed = pytest.mark.parametrize("memory", [None, "60K"])
 
@@ -29,31 +29,14 @@ def denoised(source, suffix=None, **keywords):
     return target
 
 
-def by_pypng(path):
-    _, _, rows, info = png.Reader(bytes=path.read_bytes()).read()
-    chunks = [chunk for chunk in png.Reader(bytes=path.read_bytes()).chunks() if chunk[0] not in (b"IHDR", b"IDAT")]
-    return np.array(list(rows)), info["bitdepth"], info["planes"], chunks
-
-
-def by_gdal(path):
-    with rasterio.open(path) as first:
-        names = first.subdatasets or [path]
-    pages = []
-    for name in names:
-        with rasterio.open(name) as page:
-            tags = {key: value.replace(path.name, "") for key, value in page.tags().items()}
-            colours = page.colormap(1) if page.colorinterp[0].name == "palette" else None
-            pages.append(
-                (page.read(), page.dtypes, page.colorinterp, colours, page.crs, page.transform, page.nodata, tags)
-            )
-    return pages
-
-
 def test_every_sample_file_comes_back(data, tmp_path):
     paths = sorted([*(data / "formats").glob("*/*"), *(data / "volumes").iterdir()])
     assert len(paths) > 90
     for path in paths:
-        denoise_file(path, copy := tmp_path / path.name, strength=0)
+        picture = read(path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*: the kind of compression$")
+            write(copy := tmp_path / path.name, picture.data, like=picture)
         if path.suffix == ".png":
             np.testing.assert_equal(by_pypng(copy), by_pypng(path), err_msg=path.name)
         elif path.suffix == ".gz":
@@ -61,13 +44,51 @@ def test_every_sample_file_comes_back(data, tmp_path):
         elif path.suffix == ".jpg":
             assert copy.read_bytes() == path.read_bytes()
         else:
-            for page, (after, before) in enumerate(zip(by_gdal(copy), by_gdal(path), strict=True)):
-                if page and path.name == "mri-stack.tif":  # ImageJ reads the first page's alone
-                    before[-1].pop("TIFFTAG_IMAGEDESCRIPTION")
+            for after, before in zip(by_gdal(copy), by_gdal(path), strict=True):
                 lossy = "jpg" in path.name or "jpeg" in path.name  # decoders differ in rounding and in upsampling
                 assert np.abs(after[0] - before[0].astype(float)).mean() <= lossy, path.name
                 assert after[1:-1] == before[1:-1], path.name
                 assert before[-1].items() <= after[-1].items(), path.name
+
+
+def as_others_see_it(path):
+    """Each image of a file in a second reader, as floats, with palettes looked up."""
+    if path.suffix in (".tif", ".tiff", ".svs") and path.name not in ("pillow_rdf.tif", "openslide_small.svs"):
+        pages = []
+        for pixels, *_, colours, _, _, _, _ in by_gdal(path):
+            if "palette" in path.name and colours:
+                pixels = np.array([colours[index][:3] for index in sorted(colours)])[pixels]
+            elif "palette" in path.name:  # it has become RGB of 16 bits, and GDAL gives a palette's colours in 8
+                pixels = pixels / 257
+            pages.append(pixels)
+        return pages
+    if path.suffix == ".png" and by_pypng(path)[1] == 16:
+        return [by_pypng(path)[0]]
+    with Image.open(path) as image:
+        return [np.array(frame.convert("RGBA")) for frame in ImageSequence.Iterator(image)]
+
+
+@pytest.mark.filterwarnings("ignore:rounding the result")
+def test_a_second_reader_sees_each_sample_change_as_ours_does(data, tmp_path):
+    """The scientific formats' samples have their own tests."""
+    patterns = ("formats/*/*", "failing_files/*.*", "failing_files/*/*", "more_formats/other/*")
+    paths = sorted(path for pattern in patterns for path in data.glob(pattern))
+    assert len(paths) > 100
+    for path in paths:
+        report = denoise_file(path, target := tmp_path / path.name, **BLUR)
+        before = read(path)
+        expected = before.data if "bilevel" in report.understood else blurred(before.data, **before.arguments)
+        slack = 3 if path.suffix in (".jpg", ".mpo") else 0.1  # for encoding, and for pixels that land on nodata
+        assert rms(read(target).data - expected.astype(float)) <= slack, path.name
+        # The readers order and stretch values in their own ways, so compare the changes, relative to the spread.
+        old, new = as_others_see_it(path), as_others_see_it(target)
+        assert [each.size for each in old] == [each.size for each in new], path.name
+        ours = rms(expected - before.data.astype(float)) / (np.ptp(before.data.astype(float)) or 1)
+        for first, second in zip(old, new, strict=True):
+            difference = np.sort(first, axis=None) - np.sort(second, axis=None).astype(float)
+            if first.shape == second.shape:
+                difference = first - second.astype(float)
+            assert rms(difference) / (np.ptp(first.astype(float)) or 1) <= 2.5 * ours + 0.01, path.name
 
 
 @pytest.mark.filterwarnings("ignore:rounding the result")  # one of them is nearly black
@@ -99,7 +120,7 @@ def test_orientation_is_applied_once(tmp_path, orientation, suffix):
         assert rms(np.asarray(ImageOps.exif_transpose(after), float) - ImageOps.exif_transpose(before)) < 6
         assert after.info["icc_profile"] == PROFILE
         assert tuple(map(round, after.info["dpi"])) == (300, 300)
-        assert suffix == ".tif" or after.getexif()[271] == "Maker"
+        assert after.getexif()[271] == "Maker"
 
 
 @in_memory_and_streamed
@@ -121,7 +142,7 @@ def test_a_tiled_geotiff_with_overviews(tmp_path, memory):
             result := file.read(), gd.denoise(values, "heat", channel_axis=0, mask=values != -9999), atol=1
         )
         assert file.overviews(1) == [2]
-        assert np.array_equal(file.read(out_shape=(3, 35, 45)), result[:, 1::2, 1::2])
+        np.testing.assert_allclose(file.read(out_shape=(3, 35, 45)), block_means(result), atol=0.5)
 
 
 def test_gdals_mask_is_a_mask(tmp_path):
@@ -209,7 +230,8 @@ def test_a_pyramid_in_sub_directories_is_made_again(tmp_path):
         file.write(RGB[::2, ::2], subfiletype=1, tile=(32, 32))
     with tifffile.TiffFile(denoised(source)) as file:
         assert file.is_bigtiff
-        assert np.array_equal(file.series[0].levels[1].asarray(), gd.denoise(RGB, "heat")[1::2, 1::2])
+        expected = block_means(np.moveaxis(gd.denoise(RGB, "heat"), 2, 0))
+        np.testing.assert_allclose(np.moveaxis(file.series[0].levels[1].asarray(), 2, 0), expected, atol=0.5)
 
 
 def test_exif_in_a_tiff(tmp_path):
@@ -258,11 +280,11 @@ def test_ome_zarr(tmp_path, version, memory):
     result = zarr.open_group(denoised(source, memory=memory), mode="r")
     assert (dict(result.attrs), result["0"].chunks) == (dict(group.attrs), (1, 2, 16, 16))
     np.testing.assert_allclose(result["0"][...], gd.denoise(values, "heat", channel_axis=0, spacing=(3, 1, 1)), atol=1)
-    assert np.array_equal(result["1"][...], result["0"][..., 1::2, 1::2])
+    np.testing.assert_allclose(result["1"][...], block_means(result["0"][...]), atol=0.5)
     assert np.array_equal(result["labels/nuclei"][...], values // 100)
 
 
-@pytest.mark.parametrize("suffix", [".tif", ".nii", ".zarr"])
+@pytest.mark.parametrize("suffix", [".tif", ".nii", ".zarr", ".h5"])
 def test_a_volume_keeps_its_axes_and_voxels_in_another_format(tmp_path, suffix):
     values = shapes((5, 7, 11)).astype(np.uint16)
     write(
@@ -297,7 +319,7 @@ def test_content_decides_and_not_the_name(tmp_path):
         ("a.png", np.zeros((5, 6, 7), np.uint8), "cannot hold shape"),
         ("a.jpg", GREY.astype(np.uint16), "not uint16"),
         ("a.jpg", np.zeros((6, 7, 4), np.uint8), "cannot hold shape"),
-        ("a.bmp", GREY, "must end in"),
+        ("a.gif", GREY, "must end in"),
     ],
 )
 def test_a_format_that_cannot_hold_the_data_is_refused(tmp_path, name, values, message):
@@ -306,7 +328,25 @@ def test_a_format_that_cannot_hold_the_data_is_refused(tmp_path, name, values, m
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".npy", ".nii", ".nii.gz"])
+@pytest.mark.parametrize(
+    "suffix",
+    [
+        ".png",
+        ".jpg",
+        ".tif",
+        ".npy",
+        ".nii",
+        ".nii.gz",
+        ".dcm",
+        ".mrc",
+        ".h5",
+        ".bmp",
+        ".webp",
+        ".jp2",
+        ".j2k",
+        ".fits.gz",
+    ],
+)
 @pytest.mark.parametrize("kept", [0.01, 0.5, 0.97])
 def test_truncated_files_are_refused(tmp_path, suffix, kept):
     write(path := tmp_path / f"cut{suffix}", GREY)

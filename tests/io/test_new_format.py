@@ -17,10 +17,10 @@ from tests.scenes import load, noisy, photograph
 class Pgm(Handler):
     """Binary 8-bit PGM, with its header on three lines."""
 
-    def open(self, path, limits):
+    def open(self, path, options):
         *header, pixels = path.read_bytes().split(b"\n", 3)
         width, height = map(int, header[1].split())
-        limits.check((height, width), height * width, streams=False)
+        options.check((height, width), height * width, streams=False)
         picture = gd.io.Picture(np.frombuffer(pixels, np.uint8).reshape(height, width), "YX")
         return Opened([picture], lambda target, arrays: self.write_new(target, gd.io.Picture(arrays[0], "YX")))
 

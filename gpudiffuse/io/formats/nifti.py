@@ -8,9 +8,12 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from .. import zipped
+from ..conventions import converted, in_one_unit
 from ..disk import Stored
 from ..export import exported
-from ..format import DEFLATE_RATIO, Handler, Limits, Opened, check_fits
+from ..format import DEFLATE_RATIO, Handler, Opened, Options, check_fits
+from ..inventory import Inventory
 from ..picture import FileError, Picture
 
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
@@ -18,12 +21,14 @@ _UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 _AXES = "XYZTCQQ"
 _LONGEST_HEADER = 540  # NIfTI-2's
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
-_GZIP_LEVEL = 4
+# The values name something: labels, NeuroNames or the nodes of a surface.
+_LABEL_INTENTS = (1002, 1003, 2002)
+_MOST_TRAILING_BYTES = 1 << 26
 
 
 class Nifti(Handler):
-    def open(self, path: Path, limits: Limits) -> Opened:
-        header, prefix, content = _read(path, limits)
+    def open(self, path: Path, options: Options) -> Opened:
+        header, prefix, content, trailer = _read(path, options)
         shape = tuple(map(int, header.get_data_shape()))
         dtype = header.get_data_dtype()
         axes = _AXES[: len(shape)]
@@ -36,12 +41,19 @@ class Nifti(Handler):
             data = np.frombuffer(content, dtype).reshape(shape, order="F")
 
         def rewrite(target: Path, arrays: list[Stored]) -> None:
-            values = np.asarray(arrays[0][...], dtype)
+            values = arrays[0][...]
+            start = prefix
+            if values.dtype.name != dtype.name:
+                if colours:
+                    raise FileError(f"NIfTI holds colours as uint8, not {values.dtype.name}; write TIFF instead")
+                retyped = header.copy()
+                retyped.set_data_dtype(values.dtype.name)
+                start = retyped.binaryblock + prefix[header.sizeof_hdr :]
+            values = values.astype(values.dtype.newbyteorder(header.endianness), copy=False)
             if colours:
                 values = np.moveaxis(values, -1, 0)
             with _open_for_writing(target) as out:
-                out.write(prefix)
-                out.write(values.tobytes(order="F"))
+                out.writelines([start, values.tobytes(order="F"), trailer])
 
         slope, intercept = header.get_slope_inter()
         picture = Picture(
@@ -53,7 +65,18 @@ class Nifti(Handler):
             colour="rgb" if colours else "grey",
             scaling=(slope or 1.0, intercept or 0.0),
         )
-        return Opened([picture], rewrite, special="the NIfTI affine")
+        holds_labels = header["intent_code"] in _LABEL_INTENTS
+        return Opened([picture], rewrite, left={0: "labels"} if holds_labels else {})
+
+    def inventory(self, path: Path) -> Inventory:
+        with _open_for_reading(path) as file:
+            header, prefix = _read_header(file, path)
+        inventory = Inventory([header.get_data_shape()])
+        header["datatype"] = header["bitpix"] = 0
+        inventory.add("the NIfTI affine and header", header.binaryblock)
+        if (extensions := prefix[header.sizeof_hdr :]).strip(b"\0"):
+            inventory.add("the NIfTI extensions", extensions)
+        return inventory
 
     def write_new(self, target: Path, picture: Picture) -> None:
         picture = exported(picture, "XYZ*C")
@@ -68,37 +91,54 @@ class Nifti(Handler):
         last = max("XYZTC".find(letter) for letter in sizes)
         data = data.reshape([sizes.get(letter, 1) for letter in _AXES[: last + 1]])
         kind = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
-        affine = np.diag([*(picture.spacing.get(letter, 1.0) for letter in "XYZ"), 1.0])
+        unit = picture.unit
+        spacing = picture.spacing
+        if unit not in _UNITS.values() and converted(1, unit, "µm"):
+            spacing = in_one_unit({letter: (size, unit) for letter, size in spacing.items()}, "µm")
+            unit = "µm"
+        affine = np.diag([*(spacing.get(letter, 1.0) for letter in "XYZ"), 1.0])
         image = kind(data, affine, dtype=data.dtype)
-        image.header.set_xyzt_units({unit: name for name, unit in _UNITS.items()}.get(picture.unit))
+        image.header.set_xyzt_units({symbol: name for name, symbol in _UNITS.items()}.get(unit))
         with _open_for_writing(target) as out:
             out.write(image.to_bytes())
 
 
-def _read(path: Path, limits: Limits) -> tuple[Any, bytes, bytes]:
-    """The parsed header, the bytes before the voxels, and the voxels' bytes."""
-    with path.open("rb") as raw:
-        is_zipped = raw.read(2) == b"\x1f\x8b"
-    opener: Any = gzip.open if is_zipped else open
-    with opener(path, "rb") as file:
-        start = file.read(_LONGEST_HEADER)
-        kind = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header
-        header = kind(start[: kind.sizeof_hdr], check=False)
+def _read_header(file: Any, path: Path) -> tuple[Any, bytes]:
+    """The parsed header, and all the bytes before the voxels."""
+    start = file.read(_LONGEST_HEADER)
+    kind = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header
+    header = kind(start[: kind.sizeof_hdr], check=False)
+    offset = max(header.get_data_offset(), kind.single_vox_offset)
+    shape = tuple(map(int, header.get_data_shape()))
+    most_expansion = DEFLATE_RATIO if zipped.is_zipped(path) else 1
+    size = math.prod(shape) * header.get_data_dtype().itemsize
+    check_fits(shape, (offset + size) / most_expansion, path.stat().st_size)
+    file.seek(0)
+    return header, file.read(offset)
+
+
+def _read(path: Path, options: Options) -> tuple[Any, bytes, bytes, bytes]:
+    """The parsed header, and the bytes before the voxels, of them, and after them."""
+    with _open_for_reading(path) as file:
+        header, prefix = _read_header(file, path)
         shape = tuple(map(int, header.get_data_shape()))
-        offset = max(header.get_data_offset(), kind.single_vox_offset)
         size = math.prod(shape) * header.get_data_dtype().itemsize
-        most_expansion = DEFLATE_RATIO if is_zipped else 1
-        check_fits(shape, (offset + size) / most_expansion, path.stat().st_size)
-        limits.check(shape, math.prod(shape), streams=False)
-        file.seek(0)
-        prefix = file.read(offset)
+        options.check(shape, math.prod(shape), streams=False)
         content = file.read(size)
-        file.read(1)  # reaching the end is what checks gzip's checksum
+        trailer = file.read(_MOST_TRAILING_BYTES)  # reaching the end is what checks gzip's checksum
+        if file.read(1):
+            raise FileError("it is corrupt: far more follows its voxels than its header accounts for")
     check_fits(shape, size, len(content))
-    return header, prefix, content
+    return header, prefix, content, trailer
+
+
+def _open_for_reading(path: Path) -> Any:
+    if zipped.is_zipped(path):
+        return gzip.open(path)
+    return path.open("rb")
 
 
 def _open_for_writing(target: Path) -> Any:
-    if target.suffix.lower() == ".gz":
-        return gzip.open(target, "wb", compresslevel=_GZIP_LEVEL)
+    if zipped.wants_zip(target):
+        return gzip.open(target, "wb", compresslevel=zipped.LEVEL)
     return target.open("wb")

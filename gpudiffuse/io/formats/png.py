@@ -1,5 +1,6 @@
 """PNG. libpng does the pixels; chunks are handled here, since no library keeps them all at 16 bits."""
 
+import shutil
 import struct
 import zlib
 from pathlib import Path
@@ -9,9 +10,11 @@ import imagecodecs
 import numpy as np
 
 from ...backend.arrays import HostArray
+from .. import exif
 from ..disk import Stored
-from ..export import as_plane, exif_orientation, exported
-from ..format import DEFLATE_RATIO, Handler, Limits, Opened, check_fits
+from ..export import as_plane, exported
+from ..format import DEFLATE_RATIO, Handler, Opened, Options, check_fits
+from ..inventory import Inventory
 from ..picture import FileError, Picture, origin_of
 from .palette import indices_in, look_up
 
@@ -23,6 +26,14 @@ _CHANNELS = {_GREY: 1, 2: 3, _PALETTE: 1, 4: 2, 6: 4}
 _WITH_ALPHA = (2, 4)  # numbers of channels
 # These chunks speak of the palette, so they go when it does.
 _PALETTE_CHUNKS = (b"PLTE", b"tRNS", b"hIST", b"bKGD", b"sBIT")
+_CRITICAL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
+_APPLE_OFFSETS = b"iDOT"  # they point into the old pixels
+_CARRIED_CHUNKS = (b"iCCP", b"pHYs", b"eXIf", b"tRNS")
+_NAMES = {
+    b"PLTE": "the palette",
+    **dict.fromkeys((b"gAMA", b"cHRM"), "gamma and chromaticities"),
+    **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "text"),
+}
 _PER_METRE = 1  # the unit in a pHYs chunk
 _METRES_PER_INCH = 0.0254
 _MOST_ICC_BYTES = 1 << 26
@@ -33,6 +44,9 @@ _DEFLATE_LEVEL = 4
 class _Chunk(NamedTuple):
     name: bytes
     body: bytes
+
+
+_PIXELS = _Chunk(b"IDAT", b"")
 
 
 class _Header(NamedTuple):
@@ -58,37 +72,55 @@ class _Header(NamedTuple):
 
 
 class Png(Handler):
-    def open(self, path: Path, limits: Limits) -> Opened:
-        chunks = _split(path.read_bytes())
+    def open(self, path: Path, options: Options) -> Opened:
+        chunks, trailer = _split(path.read_bytes())
         named = dict(chunks)
         header = _Header.of(chunks[0])
         if b"acTL" in named:
             raise FileError("it is an animated PNG, whose frames would be lost; convert it to TIFF")
-        values = _decode(header, chunks, limits)
-        extras = [chunk for chunk in chunks if chunk.name not in (b"IHDR", b"IDAT", b"IEND")]
+        if unknown := [name for name in named if name[:1].isupper() and name not in _CRITICAL_CHUNKS]:
+            raise FileError(f"its pixels depend on the chunk {unknown[0].decode('latin-1')!r}, which is not supported")
+        values = _decode(header, chunks, options)
+        # One empty IDAT marks the place of the pixels among the other chunks.
+        first_data = [name for name, _ in chunks].index(b"IDAT")
+        chunks[first_data] = _PIXELS
+        extras = [chunk for chunk in chunks[1:-1] if chunk is _PIXELS or chunk.name not in (b"IDAT", _APPLE_OFFSETS)]
         palette = _palette(named) if header.colour_type == _PALETTE else None
-
-        def rewrite(target: Path, arrays: list[Stored]) -> None:
-            result = arrays[0][...]
-            if palette is None and header.depth >= 8:
-                _write_with_libpng(target, result, extras)
-            elif palette is None:
-                _write_packed(target, result, extras, header)
-            elif (indices := indices_in(palette, result, values)) is not None:
-                _write_packed(target, indices, extras, header)
-            else:
-                _write_with_libpng(target, result, _without_palette(extras, palette))
-
         if palette is None:
             bits = header.depth if header.depth < 8 else None
             picture = _picture(values, named, nodata=_transparent_value(header, named), bits=bits)
         else:
             picture = _picture(look_up(palette, values), named)
-        if named.keys() & {b"gAMA", b"cHRM"}:
-            return Opened([picture], rewrite, special="gamma and chromaticities")
-        return Opened([picture], rewrite)
 
-    def write_new(self, target: Path, picture: Picture) -> None:
+        def rewrite(target: Path, arrays: list[Stored]) -> None:
+            if arrays[0] is picture.data:
+                shutil.copyfile(path, target)
+                return
+            result = arrays[0][...]
+            if palette is None and header.depth >= 8:
+                content = _encoded(result, extras)
+            elif palette is None:
+                content = _packed(result, extras, header)
+            elif (indices := indices_in(palette, result, values)) is not None:
+                content = _packed(indices, extras, header)
+            else:
+                content = _encoded(result, _without_palette(extras, palette))
+            target.write_bytes(content + trailer)
+
+        return Opened([picture], rewrite, left={0: "bilevel"} if header.depth == 1 else {})
+
+    def inventory(self, path: Path) -> Inventory:
+        chunks, trailer = _split(path.read_bytes())
+        inventory = Inventory([_Header.of(chunks[0])[:2]])
+        for name, body in chunks[1:-1]:
+            if name != b"IDAT":
+                known = _NAMES.get(name, f"chunk {name.decode('latin-1')}")
+                inventory.add(known, body, is_carried=name in _CARRIED_CHUNKS)
+        if trailer:
+            inventory.add("the data after the image", trailer)
+        return inventory
+
+    def write_new(self, target: Path, picture: Picture) -> list[str]:
         picture = exported(picture, "*ZYXC")
         values = as_plane(picture, "PNG", dtypes=("uint8", "uint16"), channel_counts=(1, 2, 3, 4))
         channels = values.shape[2]
@@ -104,17 +136,21 @@ class Png(Handler):
             extras.append(_Chunk(b"pHYs", struct.pack(">IIB", *per_metre, _PER_METRE)))
         if picture.exif:
             extras.append(_Chunk(b"eXIf", picture.exif))
-        if picture.nodata is not None and channels not in _WITH_ALPHA:
+        lost = []
+        if picture.nodata is not None:
             transparent = np.broadcast_to(picture.nodata, channels)
-            if ((transparent >= 0) & (transparent <= np.iinfo(values.dtype).max)).all():
+            if channels not in _WITH_ALPHA and ((transparent >= 0) & (transparent <= np.iinfo(values.dtype).max)).all():
                 extras.append(_Chunk(b"tRNS", transparent.astype(">u2").tobytes()))
+            else:
+                lost.append("the nodata value")
         if channels == 1:
             values = values[..., 0]
-        _write_with_libpng(target, values, extras)
+        target.write_bytes(_encoded(values, [*extras, _PIXELS]))
+        return lost
 
 
-def _split(content: bytes) -> list[_Chunk]:
-    """A file's chunks. Each is stored as a length, a name, a body and a checksum."""
+def _split(content: bytes) -> tuple[list[_Chunk], bytes]:
+    """A file's chunks, and what follows them. Each is stored as a length, a name, a body and a checksum."""
     chunks: list[_Chunk] = []
     start = len(_SIGNATURE)
     while not chunks or chunks[-1].name != b"IEND":
@@ -126,7 +162,7 @@ def _split(content: bytes) -> list[_Chunk]:
             raise FileError(f"it is corrupt: PNG chunk {name.decode('latin-1')!r} fails its checksum")
         chunks.append(_Chunk(name, content[start + 8 : end]))
         start = end + 4
-    return chunks
+    return chunks, content[start:]
 
 
 def _joined(chunks: list[_Chunk]) -> bytes:
@@ -136,14 +172,14 @@ def _joined(chunks: list[_Chunk]) -> bytes:
     return _SIGNATURE + b"".join(framed)
 
 
-def _decode(header: _Header, chunks: list[_Chunk], limits: Limits) -> HostArray:
+def _decode(header: _Header, chunks: list[_Chunk], options: Options) -> HostArray:
     """The values as they are stored; for a palette image, its indices."""
     shape = (header.height, header.width)
     pixels = header.height * header.width
     compressed = [chunk for chunk in chunks if chunk.name == b"IDAT"]
     raw_bytes = pixels * _CHANNELS[header.colour_type] * header.depth / 8
     check_fits(shape, raw_bytes / DEFLATE_RATIO, sum(len(chunk.body) for chunk in compressed))
-    limits.check(shape, pixels, streams=False)
+    options.check(shape, pixels, streams=False)
     # Decoded as grey, a palette image gives its indices. Without the other chunks, nothing is converted.
     colour_type = _GREY if header.colour_type == _PALETTE else header.colour_type
     values = imagecodecs.png_decode(_joined([header.as_chunk(colour_type), *compressed, chunks[-1]]))
@@ -170,7 +206,7 @@ def _picture(data: HostArray, named: dict[bytes, bytes], nodata: Any = None, bit
         alpha=(channels - 1,) if channels in _WITH_ALPHA else (),
         colour="rgb" if channels >= 3 else "grey",
         bits=bits,
-        orientation=exif_orientation(named.get(b"eXIf")),
+        orientation=exif.orientation(named.get(b"eXIf")),
         icc=icc,
         exif=named.get(b"eXIf"),
         dpi=dpi,
@@ -200,18 +236,26 @@ def _without_palette(extras: list[_Chunk], palette: HostArray) -> list[_Chunk]:
     """The chunks for a palette image that becomes RGB."""
     kept = [chunk for chunk in extras if chunk.name not in _PALETTE_CHUNKS]
     if background := dict(extras).get(b"bKGD"):
-        kept.append(_Chunk(b"bKGD", palette[background[0], :3].astype(">u2").tobytes()))
+        colour = palette[min(background[0], len(palette) - 1), :3]
+        kept.insert(kept.index(_PIXELS), _Chunk(b"bKGD", colour.astype(">u2").tobytes()))
     return kept
 
 
-def _write_with_libpng(target: Path, values: HostArray, extras: list[_Chunk]) -> None:
-    header, *rest = _split(bytes(imagecodecs.png_encode(np.ascontiguousarray(values), level=_DEFLATE_LEVEL)))
-    target.write_bytes(_joined([header, *extras, *rest]))
+def _around(pixels: list[_Chunk], header: _Chunk, extras: list[_Chunk]) -> bytes:
+    """A whole file, with the pixels in their place among the other chunks."""
+    place = extras.index(_PIXELS)
+    return _joined([header, *extras[:place], *pixels, *extras[place + 1 :], _Chunk(b"IEND", b"")])
 
 
-def _write_packed(target: Path, values: HostArray, extras: list[_Chunk], like: _Header) -> None:
-    """Write indices, or grey of under 8 bits, which the codec cannot."""
+def _encoded(values: HostArray, extras: list[_Chunk]) -> bytes:
+    native = np.ascontiguousarray(values, values.dtype.name)
+    [header, *rest], _ = _split(bytes(imagecodecs.png_encode(native, level=_DEFLATE_LEVEL)))
+    return _around([chunk for chunk in rest if chunk.name == b"IDAT"], header, extras)
+
+
+def _packed(values: HostArray, extras: list[_Chunk], like: _Header) -> bytes:
+    """Encode indices, or grey of under 8 bits, which the codec cannot."""
     bits = np.unpackbits(values[..., None], axis=-1)[..., 8 - like.depth :].reshape(len(values), -1)
     rows = np.pad(np.packbits(bits, axis=1), ((0, 0), (1, 0)))  # each row starts with filter type 0
     header = _Header(like.width, like.height, like.depth, like.colour_type).as_chunk(like.colour_type)
-    target.write_bytes(_joined([header, *extras, _Chunk(b"IDAT", zlib.compress(rows.tobytes())), _Chunk(b"IEND", b"")]))
+    return _around([_Chunk(b"IDAT", zlib.compress(rows.tobytes()))], header, extras)

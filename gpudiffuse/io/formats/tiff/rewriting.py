@@ -1,265 +1,234 @@
 """Writes a TIFF again with new pixels.
 
-Pixels travel here as stacks, of shape (page, separate sample, row, column, sample).
+Usually the file is copied, and only its strips and the tags that point to them change. If its pixels
+get another type, or it outgrows 4 GB, it is repacked: all directories first, and then all strips.
 """
 
+import collections
+import contextlib
+import functools
 import math
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.sax.saxutils import escape
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION
 
-from ....backend.arrays import DType
-from ....scale.tiles import windows
-from ...disk import PIECE_BYTES, Computed, Stored, reduced
+from ....backend.arrays import HostArray
+from ...directories import ASCII, Entry, Form, append_chain, read_directories, store
+from ...disk import Stored, read_range
+from ...picture import FileError
+from ...pyramid import reduced
 from ..palette import indices_in
-from . import reading
-from .creating import BIGTIFF_BYTES, GDAL_NODATA_TAG, raw_bytes
-from .exif import POINTERS, copy_directories, placeholder
+from . import ome, reading, tags
+from .encoding import Encoding
+from .images import Image
+from .placing import FRAME_BYTES, Segment, Space, ghost_block, ranges_of, write_segments
 
-_DESCRIPTION_TAG = 270
-_X_RESOLUTION_TAG = 282
-_Y_RESOLUTION_TAG = 283
-_SOFTWARE_TAG = 305
-# Tags that describe how the pixels are laid out, or hold offsets into the old file.
-_LAYOUT_TAGS = {
-    254, 255, 256, 257, 258, 259, 262, 266, 270, 273, 277, 278, 279, 282, 283, 284, 288, 289, 292, 293, 296, 305, 317,
-    320, 322, 323, 324, 325, 330, 338, 339, 347, 400, *range(512, 522), 32997, 32998, 40965, 50674, *POINTERS,
-}  # fmt: skip
-_YCBCR_TAGS = {529, 530, 531, 532}
-_DIRECTORY_TYPES = (13, 18)  # tags of these types point into the old file too
-_LOSSLESS = (
-    COMPRESSION.NONE,
-    COMPRESSION.LZW,
-    COMPRESSION.ADOBE_DEFLATE,
-    COMPRESSION.DEFLATE,
-    COMPRESSION.PACKBITS,
-    COMPRESSION.ZSTD,
-    COMPRESSION.LZMA,
-)
-_LARGE_BYTES = 4 * PIECE_BYTES  # a larger page is written piece by piece
-_TILE = (256, 256)
-_TILE_MULTIPLE = 16  # the standard requires it of a tile's sides
+CLASSIC_LIMIT = 2**32 - 2**27  # of a file that is not BigTIFF, with room for the tags that grow
+_ALIGNMENT = 16  # of the first strip, so that plain pixels can be memory-mapped
 
 
-def rewrite(target: Path, tiff: Any, arrays: list[Stored]) -> None:
-    """Write every page of `tiff` in its old place, those of its images from `arrays`."""
-    images = reading.images(tiff)
-    stacks = [_as_stack(series, array) for series, array in zip(images, arrays, strict=True)]
-    first = images[0]
-    if first.kind == "imagej" and first.dataoffset is not None and len(images) == 1:
-        # ImageJ finds slices by counting bytes, so they must follow one another. Past 4 GB it has one header.
-        with tifffile.TiffWriter(target, bigtiff=tiff.is_bigtiff, byteorder=tiff.byteorder, ome=False) as writer:
-            _write(writer, first.keyframe, stacks[0], target.name, as_one_run=True, truncate=first.is_truncated)
-        return
+class _Change(NamedTuple):
+    """New pixels for the pages of one series or level."""
 
-    # By the offset of a page: its new pixels, or those of all slices if it is the only header that they have.
-    planes: dict[int, Stored] = {}
-    truncated: dict[int, Stored] = {}
-    for series, stack in zip(images, stacks, strict=True):
-        if series.is_truncated:
-            truncated[series.keyframe.offset] = stack
-        for level in series.levels:
-            planes |= {page.offset: _one_page(stack, index) for index, page in enumerate(level.pages)}
-
-    size = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-    bigtiff = tiff.is_bigtiff or size > BIGTIFF_BYTES
-    with tifffile.TiffWriter(target, bigtiff=bigtiff, byteorder=tiff.byteorder, ome=False) as writer:
-        for page in (frame.aspage() for frame in tiff.pages):
-            if page.offset in truncated:
-                _write(writer, page, truncated[page.offset], target.name, as_one_run=True, truncate=True)
-                continue
-            children = [child.aspage() for child in page.pages or ()]
-            _write(writer, page, _fitted(page, planes.get(page.offset)), target.name, subifds=len(children) or None)
-            for child in children:
-                _write(writer, child, _fitted(child, planes.get(child.offset)), target.name)
-    copy_directories(tiff, target)
-    if any(series.keyframe.photometric == PHOTOMETRIC.PALETTE for series in tiff.series):
-        _trim_palettes(target)
+    series: Any
+    stack: Stored
+    encoding: Encoding
 
 
-def _trim_palettes(target: Path) -> None:
-    """tifffile writes a colour for every value of the dtype, and readers want one for every index."""
-    with tifffile.TiffFile(target, mode="r+b") as tiff:
-        for page in (frame.aspage() for frame in tiff.pages):
-            if page.photometric == PHOTOMETRIC.PALETTE and page.colormap.shape[1] > 2**page.bitspersample:
-                page.tags["ColorMap"].overwrite(page.colormap[:, : 2**page.bitspersample].ravel().tolist())
+class _OutOfRoom(Exception):
+    """The file must be repacked as BigTIFF."""
 
 
-def _as_stack(series: Any, array: Any) -> Stored:
-    """An image's values as they are stored. Colours that its palette lacks stay RGB."""
-    page = series.keyframe
+def rewrite(source: Path, target: Path, changed: Sequence[tuple[Image, Stored]]) -> None:
+    """Write the file again, with these arrays for some of its images."""
+    changes = [change for image, array in changed for change in _changes(image, array)]
+    is_retyped = any(change.encoding.is_retyped for change in changes)
+    with source.open("rb") as old, target.open("wb") as new:
+        with contextlib.suppress(_OutOfRoom):
+            _Rewriter(old, new, changes).run(source.name, target.name, repacks=is_retyped, as_big=False)
+            return
+        new.seek(0)
+        new.truncate()
+        _Rewriter(old, new, changes).run(source.name, target.name, repacks=True, as_big=True)
+
+
+def _changes(image: Image, array: Any) -> Iterator[_Change]:
+    page = image.series.keyframe
     separate, _, rows, columns, samples = page.shaped
-    palette = reading.colour_table(series)
-    if palette is not None:
-        indices = None
-        if isinstance(array, np.ndarray):
-            indices = indices_in(palette, array, reading.loaded_values(series))
-        if indices is None:
-            samples = 3
-        else:
-            array = indices
+    palette = reading.colour_table(image.series)
+    is_indexed = False
+    nodata = None
+    if palette is None:
+        nodata = reading.stored_nodata(page)
+    elif (indices := _as_indices(image.series, palette, array)) is not None:
+        array = indices
+        is_indexed = True
+    else:
+        samples = array.shape[-1]
     page_shape = (separate, rows, columns, samples)
     stack = array.reshape((math.prod(array.shape) // math.prod(page_shape), *page_shape))
-    return Computed(stack.shape, stack.dtype, lambda window: reading.inverted(page, stack[window]))
+    stack = reading.inverted(page, stack, sample_axis=1 if separate > 1 else 4)
+    yield _Change(image.series, stack, Encoding.of(page, stack))
+    for level in image.levels:
+        shape = (*stack.shape[:2], level.keyframe.imagelength, level.keyframe.imagewidth, samples)
+        smaller = reduced(stack, shape, nodata, averages=not is_indexed)
+        yield _Change(level, smaller, Encoding.of(level.keyframe, smaller))
 
 
-def _one_page(stack: Stored, index: int) -> Stored:
-    return Computed((1, *stack.shape[1:]), stack.dtype, lambda window: stack[(slice(index, index + 1), *window[1:])])
+def _as_indices(series: Any, palette: HostArray, colours: Any) -> HostArray | None:
+    """The stored values that give these colours; None if the palette lacks some."""
+    if not isinstance(colours, np.ndarray) or colours.dtype != palette.dtype:
+        return None
+    stored = reading.loaded_values(series)
+    if series.keyframe.samplesperpixel == 1:
+        return indices_in(palette, colours, stored)
+    indices = indices_in(palette, colours[..., :3], stored[..., 0])
+    if indices is None:
+        return None
+    return np.stack([indices, colours[..., 3] // reading.alpha_factor(palette)], axis=-1).astype(stored.dtype)
 
 
-def _fitted(page: Any, plane: Stored | None) -> Stored:
-    """The new plane at this page's size; the page's own pixels if it is no part of an image."""
-    separate, _, rows, columns, samples = page.shaped
-    if plane is None:
-        return page.asarray().reshape(1, separate, rows, columns, samples)
-    shape = (*plane.shape[:2], rows, columns, plane.shape[4])
-    if shape == plane.shape:
-        return plane
-    return reduced(plane, shape)
+class _Rewriter:
+    """One attempt at writing the output."""
 
+    def __init__(self, source: IO[bytes], target: IO[bytes], changes: Sequence[_Change]) -> None:
+        self._source = source
+        self._target = target
+        self._changes = changes
+        self._chain = read_directories(source)
+        self._form = self._chain[0].form
+        self._pages = {page.offset: page for page in tags.pages_of(self._chain)}  # by their old offsets
+        self._ghost = ghost_block(source, len(self._form.header(0)))
+        self._is_framed = b"BLOCK_LEADER=SIZE_AS_UINT4" in self._ghost
 
-class _Encoding(NamedTuple):
-    """How a stack is stored in the place of an old page."""
+    def run(self, old_name: str, new_name: str, *, repacks: bool, as_big: bool) -> None:
+        before = {offset: list(page.entries) for offset, page in self._pages.items()}
+        kept = [(0, len(self._form.header(0))), *ranges_of(self._chain)]
+        segments = [segment for change in self._changes for segment in self._new_segments(change)]
+        self._edit_tags(old_name, new_name)
+        changed = {segment.page for segment in segments}
+        others = [each for offset in self._pages if offset not in changed for each in self._old_segments(offset)]
+        repacks = repacks or any(len(page.entries) > len(before[offset]) for offset, page in self._pages.items())
+        if repacks or (self._is_framed and segments):  # there, each tile of a mask must follow the image's
+            segments += others
+            others = []
 
-    leaves_palette: bool  # it had a palette, and is now RGB
-    is_indexed: bool
-    photometric: int
-    bits: int
-    dtype: DType
-    is_packed: bool  # several values to a byte, or bytes shared between values
-    compression: int
-    is_large: bool
-    tile: tuple[int, int] | None
+        if repacks:
+            space = self._write_directories_first(Form(self._form.order, self._form.is_big or as_big))
+            before = {offset: list(page.entries) for offset, page in self._pages.items()}
+        else:
+            margin = FRAME_BYTES * self._is_framed
+            kept += [(each.old_offset, each.old_offset + each.old_size) for each in others]
+            freed = [(each.old_offset - margin, each.old_offset + each.old_size + margin) for each in segments]
+            space = Space.in_copy(self._source, self._target, [part for part in freed if part[0] > 0], kept)
+        self._write_pixels(space, segments)
+        self._store_changed_tags(before)
 
+    def _new_segments(self, change: _Change) -> Iterator[Segment]:
+        series, stack, encoding = change
+        is_plain = encoding.compression == COMPRESSION.NONE
+        pages = list(series.pages)
+        for index in range(stack.shape[0]):
+            if index < len(pages):
+                owner = pages[index].offset
+                if owner not in self._pages:
+                    raise FileError("it has pages that its chain of directories does not reach")
+                places = list(zip(pages[index].dataoffsets, pages[index].databytecounts, strict=False))
+                encoding.describe_in(self._pages[owner])
+            else:  # ImageJ and MetaMorph may give only the first slice a directory, and the others follow it
+                owner = None
+                places = [(offset + series.keyframe.nbytes, size) for offset, size in places]
+            for number, (window, place) in enumerate(zip(encoding.windows(stack, index), places, strict=False)):
+                offset, size = place
+                raw_size = encoding.raw_size(window)
+                if not size and (stack[window] == series.keyframe.nodata).all():  # it stays sparse
+                    continue
+                if is_plain and not encoding.is_retyped:
+                    size = min(size, raw_size)
+                encode = functools.partial(encoding.encode, stack, window)
+                yield Segment(offset, size, raw_size, encode, raw_size if is_plain else None, owner, number)
 
-def _encoding(page: Any, stack: Stored) -> _Encoding:
-    had_palette = page.photometric == PHOTOMETRIC.PALETTE
-    leaves_palette = had_palette and stack.shape[4] == 3
-    is_indexed = had_palette and not leaves_palette
-    photometric = page.photometric
-    if leaves_palette or reading.is_decoded_to_rgb(page):
-        photometric = PHOTOMETRIC.RGB
+    def _old_segments(self, page_offset: int) -> Iterator[Segment]:
+        """The strips or tiles of a page that does not change."""
+        page = self._pages[page_offset]
+        offsets, sizes = map(page.integers, tags.layout_tags(page))
+        end = self._source.seek(0, os.SEEK_END)
+        for number, (offset, size) in enumerate(zip(offsets, sizes, strict=False)):
+            if offset + size > end:
+                raise FileError("it is truncated: a page's pixels lie beyond its end")
+            if size:
+                read = functools.partial(read_range, self._source, offset, offset + size)
+                yield Segment(offset, size, 0, read, size, page_offset, number)
 
-    bits = page.bitspersample
-    if leaves_palette or isinstance(bits, tuple):
-        bits = 8 * stack.dtype.itemsize
-    dtype = stack.dtype.newbyteorder(page.parent.byteorder)
-    if bits == 1 and not is_indexed:
-        dtype = np.dtype(bool)
-    has_spare_bits = bits < 8 * dtype.itemsize
-    is_packed = has_spare_bits and dtype.kind == "u"
+    def _edit_tags(self, old_name: str, new_name: str) -> None:
+        """Mend the descriptions that name the file, or the type or shape of its pixels."""
+        retyped = next((change for change in self._changes if change.encoding.is_retyped), None)
+        for page in self._pages.values():
+            for index, entry in enumerate(page.entries):
+                if entry.code == tags.DESCRIPTION and tags.is_ome(entry):
+                    text = ome.renamed(entry.value, old_name, new_name)
+                    if retyped and retyped.stack.dtype.name in ome.PIXEL_TYPES:
+                        text = ome.retyped(text, retyped.stack.dtype)
+                    if text != entry.value:
+                        page.entries[index] = Entry(entry.code, ASCII, len(text), text)
+        for series, stack, encoding in self._changes:
+            has_new_shape = encoding.samples != series.keyframe.samplesperpixel
+            lacks_type = series.kind == "ome" and stack.dtype.name not in ome.PIXEL_TYPES
+            if lacks_type or (has_new_shape and series.kind in ("shaped", "ome", "imagej")):
+                self._pages[series.keyframe.offset].remove(tags.DESCRIPTION)
 
-    if is_packed:  # tifffile packs odd bit depths without compression only
-        compression = COMPRESSION.NONE
-    elif page.compression in _LOSSLESS:
-        compression = page.compression
-    else:  # a lossy codec would add noise of its own
-        compression = COMPRESSION.ADOBE_DEFLATE
+    def _write_directories_first(self, form: Form) -> Space:
+        for first in self._chain:
+            for directory in first.walk():
+                directory.remove(*tags.IMMOVABLE)
+        for page in self._pages.values():
+            if page.integers(tags.COMPRESSION) == (COMPRESSION.OJPEG,):
+                raise FileError("a page in old-style JPEG cannot be moved")
+            offsets_tag, sizes_tag = tags.layout_tags(page)
+            for code in (offsets_tag, sizes_tag) * bool(page.integers(offsets_tag)):
+                page.set_integers(code, [0] * len(page.integers(offsets_tag)), form.offset_type)
+        self._target.write(form.header(0) + self._ghost)
+        append_chain(self._target, form, self._chain)
+        end = self._target.seek(0, os.SEEK_END)
+        self._target.seek(0)
+        self._target.write(form.header(self._chain[0].offset))
+        self._form = form
+        return Space([], end + -end % _ALIGNMENT)
 
-    is_large = math.prod(stack.shape) * dtype.itemsize > _LARGE_BYTES
-    tile = None
-    if page.is_tiled and page.tilelength % _TILE_MULTIPLE == 0 and page.tilewidth % _TILE_MULTIPLE == 0:
-        tile = (page.tilelength, page.tilewidth)
-    elif is_large and (compression != COMPRESSION.NONE or has_spare_bits):
-        tile = _TILE  # only tiles can be encoded piece by piece
-    return _Encoding(
-        leaves_palette=leaves_palette,
-        is_indexed=is_indexed,
-        photometric=photometric,
-        bits=bits,
-        dtype=dtype,
-        is_packed=is_packed,
-        compression=compression,
-        is_large=is_large,
-        tile=tile,
-    )
+    def _write_pixels(self, space: Space, segments: list[Segment]) -> None:
+        placed: dict[int, dict[int, tuple[int, int]]] = collections.defaultdict(dict)
+        for segment, offset, size in write_segments(self._target, space, segments, is_framed=self._is_framed):
+            if segment.page is None:
+                continue
+            if not self._form.is_big and offset + size > max(CLASSIC_LIMIT, segment.old_offset + segment.old_size):
+                raise _OutOfRoom
+            placed[segment.page][segment.number] = (offset, size)
+        for page_offset, places in placed.items():
+            page = self._pages[page_offset]
+            for which, code in enumerate(tags.layout_tags(page)):
+                if entry := page.find(code):
+                    values = dict(enumerate(page.integers(code))) | {n: place[which] for n, place in places.items()}
+                    page.set_integers(code, [values[number] for number in sorted(values)], entry.type)
 
-
-def _write(writer: Any, page: Any, stack: Stored, new_name: str, *, as_one_run: bool = False, **settings: Any) -> None:
-    """Write a stack with the tags of an old page. `as_one_run` keeps all its bytes together."""
-    encoding = _encoding(page, stack)
-    dtype = encoding.dtype
-    count, separate, rows, columns, samples = stack.shape
-    shape = [length for length in (count, separate) if length > 1] + [rows, columns]
-    if samples > 1:
-        shape.append(samples)
-        settings["planarconfig"] = "contig"
-    if separate > 1:
-        settings["planarconfig"] = "separate"
-
-    data: Any
-    if encoding.tile:
-        tiles = windows(stack.shape, (1, 1, *encoding.tile, samples))
-        data = (stack[window][0, 0].astype(dtype, copy=False) for window in tiles)
-    elif encoding.is_large:
-        data = raw_bytes(stack, dtype)
-    else:
-        data = stack[...].reshape(shape).astype(dtype, copy=False)
-        if not as_one_run:
-            settings["rowsperstrip"] = page.rowsperstrip or None
-
-    if encoding.is_indexed:
-        settings["colormap"] = np.pad(page.colormap, ((0, 0), (0, 256**dtype.itemsize - 2**encoding.bits)))
-    if encoding.is_packed:
-        settings["bitspersample"] = encoding.bits
-    takes_predictor = encoding.compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and encoding.bits > 1
-    writer.write(
-        data,
-        shape=tuple(shape),
-        dtype=dtype,
-        photometric=encoding.photometric,
-        extrasamples=page.extrasamples or None,
-        compression=encoding.compression,
-        predictor=page.predictor > 1 and takes_predictor,
-        tile=encoding.tile,
-        subfiletype=page.subfiletype or None,
-        extratags=_copied_tags(page, encoding, new_name, with_exif=not as_one_run),
-        metadata=None,
-        buffersize=PIECE_BYTES,
-        **_tags_that_tifffile_writes(page),
-        **settings,
-    )
-
-
-def _tags_that_tifffile_writes(page: Any) -> dict[str, Any]:
-    """The old page's resolution and software, as tifffile's keywords."""
-    keywords: dict[str, Any] = {"software": False}
-    if _SOFTWARE_TAG in page.tags:
-        keywords["software"] = page.tags[_SOFTWARE_TAG].astuple()[3].rstrip(b"\0")
-    fractions = [page.tags.valueof(code) for code in (_X_RESOLUTION_TAG, _Y_RESOLUTION_TAG)]
-    if all(fraction and isinstance(fraction, tuple) and fraction[1] for fraction in fractions):
-        keywords["resolution"] = fractions
-    if fractions[0]:
-        keywords["resolutionunit"] = page.resolutionunit
-    return keywords
-
-
-def _copied_tags(page: Any, encoding: _Encoding, new_name: str, *, with_exif: bool) -> list[tuple[Any, ...]]:
-    dropped = set(_LAYOUT_TAGS)
-    if encoding.photometric != page.photometric:
-        dropped |= _YCBCR_TAGS
-    if encoding.leaves_palette:  # the value was an index
-        dropped.add(GDAL_NODATA_TAG)
-    tags = [tag.astuple() for tag in page.tags if tag.code not in dropped and tag.dtype not in _DIRECTORY_TYPES]
-    if with_exif:
-        tags += [placeholder(code) for code in POINTERS if code in page.tags]
-    describes_old_shape = encoding.leaves_palette and (page.is_shaped or page.is_ome)
-    if _DESCRIPTION_TAG in page.tags and not describes_old_shape:
-        tags.append((_DESCRIPTION_TAG, "s", 0, _description(page, new_name), True))
-    return tags
-
-
-def _description(page: Any, new_name: str) -> bytes:
-    """The description as it is stored, which tifffile would strip. OME's names its own file."""
-    file = page.parent.filehandle
-    tag = page.tags[_DESCRIPTION_TAG]
-    file.seek(tag.valueoffset)
-    text = file.read(tag.count).rstrip(b"\0")
-    if not page.is_ome:
-        return text
-    old, new = (f'FileName="{escape(name)}"'.encode(errors="replace") for name in (page.parent.filename, new_name))
-    return text.replace(old, new)
+    def _store_changed_tags(self, before: dict[int, list[Entry]]) -> None:
+        """A changed value takes the place of the old one if it fits there, and no other tag shares that."""
+        users = collections.Counter(entry.place for entries in before.values() for entry in entries)
+        for offset, page in self._pages.items():
+            old_entries = {entry.code: entry for entry in reversed(before[offset])}
+            for index, entry in enumerate(page.entries):
+                old = old_entries.get(entry.code)
+                if entry.place or old is None:
+                    continue
+                if entry[:4] == old[:4]:
+                    page.entries[index] = old
+                elif page.form.offset_bytes < len(entry.value) <= len(old.value) and users[old.place] == 1:
+                    self._target.seek(old.place)
+                    self._target.write(entry.value.ljust(len(old.value), b"\0"))
+                    page.entries[index] = entry._replace(place=old.place)
+                    users[old.place] += 1
+            if page.entries != before[offset]:
+                store(self._target, page)
