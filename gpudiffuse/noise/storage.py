@@ -60,7 +60,9 @@ def from_plain(stored: Any) -> NoiseModel:
     """Read a model in the current format. Raises ValueError for anything else."""
     if not isinstance(stored, Mapping) or stored.get("format") != NAME:
         raise ValueError("it is not a noise estimate of gpudiffuse")
-    if stored.get("version") != VERSION:
+    if not isinstance(stored.get("version"), int) or stored["version"] < VERSION:
+        raise ValueError("it is damaged: it has no valid version")
+    if stored["version"] > VERSION:
         raise ValueError(f"it is in format {stored.get('version')}, from a later gpudiffuse; upgrade to read it")
     try:
         return _model(stored)
