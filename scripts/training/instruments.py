@@ -83,7 +83,7 @@ def _in_bytes(image: NDArray) -> NDArray:
 def white_noise(scenes: Scenes) -> Exposure:
     """White Gaussian noise, perhaps rounded and clipped."""
     rng = scenes.rng
-    truth = _scene(scenes, recoloured=5, busy_photograph=2, page=1.5, gratings=0.7, specimen=1, regions=0.5)
+    truth = _scene(scenes, recoloured=5, busy_photograph=2, page=1.5, gratings=0.7, specimen=1, regions=0.5, tiles=1)
     noisy = truth + log_uniform(rng, 2, 60) * _white(rng, truth.shape)
     if rng.random() < 0.3:
         noisy = _in_bytes(noisy)
@@ -107,10 +107,13 @@ def no_noise(scenes: Scenes) -> Exposure:
 def uneven_noise(scenes: Scenes) -> Exposure:
     """Noise that varies with position, as after flat-fielding or in parallel MRI."""
     rng = scenes.rng
-    truth = _scene(scenes, photograph=4, soft_photograph=1, regions=1)
+    truth = _scene(scenes, photograph=4, busy_photograph=1.5, soft_photograph=1, regions=1)
     field = smooth_field(rng, SIZE, log_uniform(rng, 20, 80))
-    if rng.random() < 0.2:  # a mosaic of two exposures
+    shape = rng.random()
+    if shape < 0.2:  # a mosaic of two exposures
         field = np.sign(field)
+    elif shape < 0.55:  # loud in one part only, as far from the coils or in a vignetted corner
+        field = 3 * special.expit(2 * (field - rng.uniform(0.3, 1.5))) - 1.5
     noise = _white(rng, truth.shape) if rng.random() < 0.8 else _grain(rng, truth.shape, rng.uniform(0.4, 0.8))
     return Exposure(truth, truth + log_uniform(rng, 3, 25) * np.exp(rng.uniform(0.2, 0.8) * field) * noise)
 
@@ -297,10 +300,10 @@ def camera(scenes: Scenes) -> Exposure:
 
 # How often each instrument is used, for grey and for colour.
 ODDS = {
-    white_noise: (9, 10),
+    white_noise: (12, 12),
     faint_noise_on_texture: (14, 9),
     no_noise: (7, 7),
-    uneven_noise: (6, 4),
+    uneven_noise: (10, 6),
     photons: (34, 15),
     faint_spots: (3, 0.5),
     bright_graphics: (5, 4),

@@ -207,6 +207,16 @@ class Scenes:
         plane = plane * np.exp(log_uniform(rng, 0.005, 0.2) * smooth_field(rng, size, log_uniform(rng, 2, 20)))
         return self._tinted(np.rot90(blur(plane, log_uniform(rng, 0.3, 2.5)), rng.integers(4))).clip(0, 255)
 
+    def tiles(self, size: int) -> NDArray:
+        """Flat rectangles on a grid, as in a test chart, a wafer or a plate of wells. Most blocks hold an edge."""
+        rng = self.rng
+        pitch = log_uniform(rng, 10, 64)
+        rows, columns = ((np.arange(size) + rng.uniform(0, pitch, (2, 1))) // pitch).astype(int)
+        shades = rng.uniform(0, 255, (rows.max() + 1, columns.max() + 1))
+        if rng.random() < 0.5:
+            shades = rng.uniform([0, 150], [100, 255])[np.indices(shades.shape).sum(axis=0) % 2]
+        return self._tinted(blur(shades[np.ix_(rows, columns)], rng.choice([0, rng.uniform(0.3, 1.5)])))
+
     def page(self, size: int) -> NDArray:
         """Text and line art, dark on light or light on dark."""
         rng = self.rng
