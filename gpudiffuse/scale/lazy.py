@@ -134,37 +134,56 @@ def _masked_like(block: UserArray, result: UserArray, core: Any) -> UserArray:
     return result
 
 
-def _rechunked(request: Request, image: _DaskArray, mask: UserArray, chunks: dict[int, Any]) -> list[_DaskArray]:
-    """The image, then the mask if there is one, chunked alike and with all channels together."""
-    image = image.rechunk(chunks | dict.fromkeys(request.layout.channel, -1))
-    if mask is None:
-        return [image]
-    if not isinstance(mask, da.Array):
-        mask = da.from_array(as_array(mask), asarray=False)
-    mask = da.broadcast_to(mask.reshape(request.layout.mask_shape(mask)), image.shape)
-    return [image, mask.rechunk(image.chunks)]
+@dataclass(frozen=True)
+class _Inputs:
+    """The user's arrays, and the chunks that the work is to be done in."""
+
+    request: Request
+    image: _DaskArray
+    mask: UserArray
+    chunks: dict[int, Any]
+
+    def loaded(self, after: _DaskArray | None = None) -> list[_DaskArray]:
+        """The image, then the mask if there is one, chunked alike and with all channels together.
+
+        With `after`, they are loaded afresh once that is done. Dask would otherwise hold every chunk in
+        memory from one pass until the next.
+        """
+        layout = self.request.layout
+        image = _bound(self.image, after).rechunk(self.chunks | dict.fromkeys(layout.channel, -1))
+        mask = self.mask
+        if mask is None:
+            return [image]
+        if not isinstance(mask, da.Array):
+            mask = da.from_array(as_array(mask), asarray=False)
+        mask = da.broadcast_to(_bound(mask, after).reshape(layout.mask_shape(mask)), image.shape)
+        return [image, mask.rechunk(image.chunks)]
 
 
-def _lazy_plans(request: Request, arrays: list[_DaskArray], uses_statistics: bool) -> _DaskArray:
+def _bound(array: _DaskArray, after: _DaskArray | None) -> _DaskArray:
+    """This must come before any rechunking, through which Dask does not carry it."""
+    if after is None:
+        return array
+    return bind(array, after, seed=after.name)
+
+
+def _lazy_plans(inputs: _Inputs, uses_statistics: bool) -> _DaskArray:
     """An array of objects with a plan for each image. Each batch axis must be in chunks of 1."""
+    request = inputs.request
+    arrays = inputs.loaded()
     tasks = _ChunkTasks.of(request, arrays[0], uses_statistics=uses_statistics)
     ndim = arrays[0].ndim
 
-    def one_object_per_chunk(task: Callable[..., HostArray], *inputs: _DaskArray) -> _DaskArray:
-        return da.map_blocks(task, *inputs, chunks=(1,) * ndim, dtype=object, meta=np.empty((0,) * ndim, object))
+    def one_object_per_chunk(task: Callable[..., HostArray], *sources: _DaskArray) -> _DaskArray:
+        return da.map_blocks(task, *sources, chunks=(1,) * ndim, dtype=object, meta=np.empty((0,) * ndim, object))
 
     def gathered_by_image(objects: _DaskArray) -> _DaskArray:
         return objects.rechunk(dict.fromkeys(request.layout.spatial, -1), method="tasks")
 
     chunk_extents = one_object_per_chunk(tasks.measure, *arrays)
     extents = one_object_per_chunk(tasks.merge, gathered_by_image(chunk_extents))
-    pieces = one_object_per_chunk(tasks.sample, extents, *_loaded_again(arrays, after=extents))
+    pieces = one_object_per_chunk(tasks.sample, extents, *inputs.loaded(after=extents))
     return one_object_per_chunk(tasks.plan, extents, gathered_by_image(pieces))
-
-
-def _loaded_again(arrays: list[_DaskArray], after: _DaskArray) -> list[_DaskArray]:
-    """Without this, Dask would hold every chunk in memory from one pass until the next."""
-    return [bind(array, after, seed=after.name) for array in arrays]
 
 
 def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _DaskArray:
@@ -172,7 +191,7 @@ def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _Das
     layout = request.layout
     like_result = {"dtype": request.dtype, "meta": da.utils.meta_from_array(image).astype(request.dtype)}
     if all(image.numblocks[axis] == 1 for axis in layout.spatial):
-        arrays = _rechunked(request, image, mask, {})
+        arrays = _Inputs(request, image, mask, chunks={}).loaded()
         result = da.map_blocks(_ChunkTasks.of(request, arrays[0]).denoise_images, *arrays, **like_result)
         return result.rechunk(image.chunks)
 
@@ -185,9 +204,10 @@ def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _Das
         chunks[axis] = da.overlap.ensure_minimum_chunksize(min(width, image.shape[axis]), image.chunks[axis])
         if len(chunks[axis]) > 1:
             overlap[axis] = width
-    arrays = _rechunked(request, image, mask, chunks)
-    plans = _lazy_plans(request, arrays, needs.uses_statistics)
-    overlapping = [da.overlap.overlap(array, tuple(overlap), "none") for array in _loaded_again(arrays, after=plans)]
+    inputs = _Inputs(request, image, mask, chunks)
+    plans = _lazy_plans(inputs, needs.uses_statistics)
+    arrays = inputs.loaded(after=plans)
+    overlapping = [da.overlap.overlap(array, tuple(overlap), "none") for array in arrays]
     tasks = _ChunkTasks.of(request, arrays[0], overlap=tuple(overlap))
     result = da.map_blocks(tasks.denoise, plans, *overlapping, chunks=arrays[0].chunks, **like_result)
     return result.rechunk(image.chunks)
@@ -195,6 +215,6 @@ def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _Das
 
 def plan_now(request: Request, image: _DaskArray, mask: UserArray) -> list[Plan]:
     """Compute each image's plan, for `explain` and the estimates."""
-    arrays = _rechunked(request, image, mask, dict.fromkeys(request.layout.batch, 1))
-    plans = _lazy_plans(request, arrays, worst_needs(request).uses_statistics).compute()
+    inputs = _Inputs(request, image, mask, dict.fromkeys(request.layout.batch, 1))
+    plans = _lazy_plans(inputs, worst_needs(request).uses_statistics).compute()
     return [replace(plan, images=np.array([index])) for index, plan in enumerate(plans.flat)]

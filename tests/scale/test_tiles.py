@@ -99,7 +99,8 @@ def test_statistics_from_a_sample(monkeypatch, tmp_path, method):
     assert_close(streamed(tmp_path, image, "20M", method), sampled)
 
 
-def test_nothing_is_computed_early_and_chunks_are_not_all_held():
+@pytest.mark.parametrize("sigma", [None, 10], ids=["chunks joined", "chunks as they are"])
+def test_nothing_is_computed_early_and_chunks_are_not_all_held(sigma):
     lock, alive, most = threading.RLock(), [0], [0]
 
     class Counted(np.ndarray):
@@ -114,7 +115,7 @@ def test_nothing_is_computed_early_and_chunks_are_not_all_held():
             most[0] = max(most[0], alive[0])
         return block
 
-    lazy = gd.denoise(da.map_blocks(load, chunks=((64,) * 60, (64,) * 2), meta=np.empty((0, 0))), "heat")
+    lazy = gd.denoise(da.map_blocks(load, chunks=((64,) * 60, (64,) * 2), meta=np.empty((0, 0))), "heat", sigma=sigma)
     assert most == [0]
     assert lazy.std().compute(scheduler="synchronous") < 8
     assert 0 < most[0] < 40
