@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import namespace
+from ..backend.namespace import namespace, section
 from ..backend.pyramid import enlarge, halve
 from ..denoisers.base import Needs
 from ..noise.stabiliser import Stabiliser
@@ -19,8 +19,7 @@ from .pixels import per_channel
 
 # The light is compared over squares of 32 pixels, whose own noise is far below what a denoiser leaves.
 _LEVELS = 5
-_PASSES = 2  # the first can overshoot by a few percent
-_HALO = 40
+_HALO = 64
 _IMAGES_HELD = 3
 # An image is dim below this signal-to-noise ratio: 30 photons with a curve, and a quarter of one without.
 _DIM_IF_CURVED = 5.5
@@ -59,28 +58,32 @@ def restored(
     sigmas: HostArray,
     launcher: Launcher | None,
 ) -> Array:
-    """Share out what each neighbourhood has lost among its pixels, in proportion to their brightness."""
+    """Share out what each neighbourhood has lost among its pixels, in proportion to their brightness.
+
+    This is one Richardson-Lucy step, which keeps the sum of the image because it blurs the ratio again.
+    """
     xp = namespace(result)
+    lost = image - result
+    if valid is not None:
+        lost = xp.where(valid, lost, xp.zeros_like(lost))
+    weight = result - per_channel(result, bounds[0] - _LEAST_WEIGHT * sigmas)
+    ratio = _spread(lost, launcher, empty_outside=True)
+    ratio /= _spread(weight, launcher, empty_outside=True)
+    weight *= _spread(ratio, launcher, empty_outside=False)
     low, high = (per_channel(result, bound) for bound in bounds)
-    floor = per_channel(result, bounds[0] - _LEAST_WEIGHT * sigmas)
-    for _ in range(_PASSES):
-        lost = image - result
-        if valid is not None:
-            lost = xp.where(valid, lost, xp.zeros_like(lost))
-        lost = _spread(lost, launcher)
-        weight = result - floor
-        lost *= weight / _spread(weight, launcher)
-        result = xp.minimum(xp.maximum(result + lost, low), high)
-    return result
+    return xp.minimum(xp.maximum(result + weight, low), high)
 
 
-def _spread(image: Array, launcher: Launcher | None) -> Array:
-    """A wide blur of each slice."""
+def _spread(image: Array, launcher: Launcher | None, *, empty_outside: bool) -> Array:
+    """A wide blur of each slice. Unless it is `empty_outside`, an odd last row or column counts twice."""
     xp = namespace(image)
     planes = xp.reshape(image, (-1, 1, *image.shape[-2:]))
     shapes = []
     for _ in range(_LEVELS):
         shapes.append(planes.shape[-2:])
+        for axis in (-2, -1):
+            if empty_outside and planes.shape[axis] % 2 and planes.shape[axis] > 1:
+                planes = xp.concat([planes, xp.zeros_like(section(planes, axis, 0, 1))], axis=axis)
         planes = halve(planes, launcher)
     for height, width in reversed(shapes):
         planes = enlarge(planes, height, width, launcher)

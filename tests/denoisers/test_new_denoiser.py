@@ -108,11 +108,13 @@ def test_its_tiles_leave_no_seams(monkeypatch):
         Box, "run", lambda self, tile: tiles.append(tile) or run(pickle.loads(pickle.dumps(self)), tile)
     )
 
-    np.testing.assert_allclose(gd.denoise(da.from_array(image, 33), "box", radius=3).compute(), expected, atol=1e-9)
+    # Without sigma the image might be dim, and chunks this small would be joined so that its light can be restored.
+    lazy = gd.denoise(da.from_array(image, 33), "box", radius=3, sigma=10)
+    np.testing.assert_allclose(lazy.compute(), expected, atol=1e-9)
     assert len(tiles) == 12
 
     np.save("in.npy", image)
-    gd.io.denoise_file("in.npy", "out.npy", "box", radius=3, memory="300K")
+    gd.io.denoise_file("in.npy", "out.npy", "box", radius=3, sigma=10, memory="300K")
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-9)
     assert len(tiles) > 12 + 4
 
