@@ -17,6 +17,7 @@ _CHROMA_FACTOR = 4
 # If one block's spread is this many times what this share of the blocks stay under, the image has
 # outliers. Then every block above the last ratio is left out with them.
 _OUTLIER_RATIO = 100
+_OUTLIER_HEIGHT = 5 * _OUTLIER_RATIO  # a star is about five times as high as its block's spread
 _USUAL_SHARE = 0.9
 _SURROUNDINGS_RATIO = 2
 
@@ -26,11 +27,17 @@ class Detail(NamedTuple):
 
     overall: float = TYPICAL_DETAIL
     chroma: float = TYPICAL_DETAIL  # that of the colour differences, scaled to be as large
+    has_outliers: bool = False  # whether stars or lamps stand far above everything else
+
+
+def typical_details(images: int) -> HostArray:
+    """(image, field of `Detail`), as they are if nothing is measured."""
+    return np.tile(np.array(Detail(), float), (images, 1))
 
 
 def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -> HostArray:
-    """(image, 2): the fields of `Detail` for each image, each one of DETAIL_STEPS."""
-    details = np.full((len(sigmas), 2), TYPICAL_DETAIL)
+    """(image, field of `Detail`). The first two are among DETAIL_STEPS."""
+    details = typical_details(len(sigmas))
     if spectra is None:
         return details
     noisy = sigmas > 0
@@ -43,7 +50,9 @@ def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -
 
     scale = 1 / sigmas
     variances = (spectra.energy(0) @ EVEN_HALVES) * (spectra.unit * scale)[..., None] ** 2
-    usable = spectra.usable & ~_outliers(variances, spectra.usable)
+    outliers = _outliers(variances, spectra.usable)
+    details[:, 2] = outliers.any(axis=(1, 2)) | _has_unsampled_outliers(survey, variances, sigmas)
+    usable = spectra.usable & ~outliers
     measured = usable.any(axis=(1, 2))
     details[measured, 0] = weighted_mean(np.sqrt(variances), usable, axis=(1, 2))[measured] - 1
     if sigmas.shape[1] > 1:
@@ -52,7 +61,8 @@ def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -
         spread = weighted_mean(_chroma_spread(survey, variances, scale), counted)
         details[measured, 1] = _CHROMA_FACTOR * (spread[measured] - 1)
     boundaries = np.sqrt(DETAIL_STEPS[1:] * DETAIL_STEPS[:-1])
-    return DETAIL_STEPS[np.searchsorted(boundaries, details)]
+    details[:, :2] = DETAIL_STEPS[np.searchsorted(boundaries, details[:, :2])]
+    return details
 
 
 def _outliers(variances: HostArray, usable: HostArray) -> HostArray:
@@ -62,6 +72,16 @@ def _outliers(variances: HostArray, usable: HostArray) -> HostArray:
         return np.zeros_like(usable)
     usual = np.maximum(np.quantile(variances * usable, _USUAL_SHARE, axis=(1, 2), keepdims=True), 1)
     return (loudest > _OUTLIER_RATIO**2 * usual) & (variances > _SURROUNDINGS_RATIO**2 * usual)
+
+
+def _has_unsampled_outliers(survey: Survey, variances: HostArray, sigmas: HostArray) -> HostArray:
+    """For each image, whether its highest value lies far above all its blocks, as a star that they missed does."""
+    excess = (survey.high - survey.blocks.max(axis=(2, 3, 4))) / sigmas
+    is_far = excess.max(axis=1) > _OUTLIER_HEIGHT
+    if not is_far.any():
+        return is_far
+    usual = np.sqrt(np.quantile(variances, _USUAL_SHARE, axis=(1, 2)))
+    return is_far & (excess.max(axis=1) > _OUTLIER_HEIGHT * usual)
 
 
 def _chroma_spread(survey: Survey, variances: HostArray, scale: HostArray) -> HostArray:

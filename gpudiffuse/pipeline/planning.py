@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.arrays import HostArray
 from ..denoisers.base import Noise, Sample
-from ..noise.detail import TYPICAL_DETAIL, Detail, measure_detail
+from ..noise.detail import Detail, measure_detail, typical_details
 from ..noise.estimate import estimate_of
 from ..noise.survey import Survey
 from .findings import find_noise
@@ -73,7 +73,7 @@ def _plan_surveyed(request: Request, sampler: Sampler) -> Iterator[Plan]:
     least_sigmas = np.maximum(resolution, (survey.high / 2 - survey.low / 2) * _LEAST_SHARE_OF_RANGE)
     sigmas = np.where((survey.high > survey.low) & (found.sigmas > least_sigmas), found.sigmas, 0)
 
-    details = np.full((len(images), 2), TYPICAL_DETAIL)
+    details = typical_details(len(images))
     if request.method.follows_detail:
         details = measure_detail(survey, found.spectra, sigmas)
     keys = [details, sigmas > 0]

@@ -259,6 +259,14 @@ def test_bright_stars_do_not_set_the_scale(method, side, height):
     assert np.std(gd.denoise(noisy(stars * height / stars.max(), 1), method)[stars == 0]) < 0.4
 
 
+def test_a_star_that_no_sample_holds_does_not_make_end_ccad_ring():
+    image = noisy(np.zeros((1500, 1500), np.float32), 1)
+    for place in (700, 711):  # the samples cannot hold both
+        starry = image.copy()
+        starry[place, place] = 1e7
+        assert np.std(gd.denoise(starry, "end-ccad")[:600]) < 0.4
+
+
 @pytest.mark.parametrize(
     ("frame", "top", "side", "blank"),
     [((2048, 2048), 700, 140, 0), ((900, 2500), 5, 100, 1), ((1500, 1500), 1380, 120, 0.5)],

@@ -42,7 +42,8 @@ def _weighted_if(weighted: bool, constraint: Constraint, q: float, eps: float) -
     return constraint
 
 
-@_recipe("end-ccad", stepper="adi", steps=3, steps_for_colour_or_volume=5)
+# Stars set the mean square that END divides by. All else then diffuses 1 / (1 - chi) times as fast, and ADI rings.
+@_recipe("end-ccad", stepper="adi", steps=3, steps_for_colour_or_volume=5, with_outliers={"chi": 0.5})
 def _end_ccad(
     q: float,
     eps: float,

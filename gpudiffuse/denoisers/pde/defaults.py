@@ -50,6 +50,8 @@ def resolve(recipe: Recipe, given: Mapping[str, Any], detail: Detail, space: Spa
     values["time"] /= 1 + float(detail.overall / _CLEAN_DETAIL) ** 2
     if (colour or depth) and recipe.steps_for_colour_or_volume and given.keys().isdisjoint(_STEPPING_OPTIONS):
         values["steps"] = recipe.steps_for_colour_or_volume
+    if detail.has_outliers:
+        values |= recipe.with_outliers
     values |= given
 
     # A default gives way, by a hundredth, to keep a pair in order.

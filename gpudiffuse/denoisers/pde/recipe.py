@@ -27,6 +27,8 @@ class Recipe:
     zero: Zero = "middle"
     # Fields of the stepper that differ from its class's defaults.
     stepping: Mapping[str, Any] = field(default_factory=dict)
+    # Defaults that change in an image with stars or lamps.
+    with_outliers: Mapping[str, Any] = field(default_factory=dict)
     # Options that mean something else here than in MODEL_OPTIONS.
     special_options: tuple[Option, ...] = ()
 
