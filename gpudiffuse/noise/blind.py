@@ -54,6 +54,7 @@ _CLIPPING_POWER = 1.6
 # For a fit to pairs of pixels.
 _PAIRS_PER_BIN = 32
 _MOST_BINS = 8
+_LEAST_BIN_VARIANCE = 0.01  # of the channel's; a bin of pairs without a photon measures none
 _MOST_PAIR_VARIANCE = 6  # times its bin's mean; more is an edge
 
 
@@ -99,9 +100,10 @@ def is_surely_white(model: NoiseModel, spectra: Spectra | None) -> bool:
 
 
 def _has_enough_blocks(spectra: Spectra, noisy: list[int], kind: str) -> bool:
+    """Whether at least half of the channels have. One that is nearly dark must not decide for the others."""
     fewest = ENOUGH_BLOCKS if kind == "auto" else _FEWEST_BLOCKS
     needed = np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / _MOST_WHOLE_PER_USABLE)
-    return bool((spectra.usable.sum(axis=-1)[noisy] >= needed).all())
+    return bool((spectra.usable.sum(axis=-1)[noisy] >= needed).mean() >= 0.5)
 
 
 def _levels_under_gratings(survey: Survey, spectra: Spectra, bands: dict[int, HostArray]) -> dict[int, float]:
@@ -214,9 +216,10 @@ def _fitted_to_pairs(survey: Survey, sigmas: HostArray, kind: str) -> NoiseModel
         variances = (np.diff(values) ** 2 / 2).ravel()
         order = np.argsort(means)[: np.isfinite(means).sum()]  # NaN sorts last
         groups = np.array_split(order, int(np.clip(len(order) // _PAIRS_PER_BIN, 1, _MOST_BINS)))
+        by_bin = np.array([_mean_without_edges(variances[group]) for group in groups])
         bins = Bins(
             brightness=np.array([means[group].mean() for group in groups]),
-            variances=np.array([_mean_without_edges(variances[group]) for group in groups]).clip(min=1e-300),
+            variances=by_bin.clip(min=_LEAST_BIN_VARIANCE * sigmas[channel] ** 2),
             trust=np.full(len(groups), 1 / len(groups)),
         )
         profiles[channel] = bins.fit(kind, white=True)

@@ -28,6 +28,7 @@ RELATIVE_LEVEL_FEATURE = BANDS + 2
 
 # With more channels than this, white noise is taken to be the same in every component, to save time.
 _MOST_MEASURED_COMPONENTS = 8
+_DIM = 2.5  # a mean signal-to-noise ratio, which is about six photons
 # A grey image stored as colour has components with no noise at all, so their noise has a floor.
 _LEAST_VARIANCE = 1e-3
 _LEAST_SIGMA = 0.03
@@ -46,7 +47,7 @@ def with_components(model: NoiseModel, survey: Survey, *, white: bool) -> NoiseM
     stable, steepness = _stabilised_blocks(model, survey, noisy)
     valid = None if survey.valid is None else survey.valid[noisy]
     basis = decorrelating_basis(stable[None], None if valid is None else valid[None])[0]
-    if len(noisy) > _MOST_MEASURED_COMPONENTS and white:
+    if white and (len(noisy) > _MOST_MEASURED_COMPONENTS or _mixes_few_counts(model, survey, noisy)):
         return replace(model, basis=basis)
 
     spectra = _spectra_of_components(np.einsum("kc,c...->k...", basis.astype(np.float32), stable), valid)
@@ -73,6 +74,15 @@ def with_components(model: NoiseModel, survey: Survey, *, white: bool) -> NoiseM
         return replace(model, descriptors=descriptors)
     correlation = pixel_variance(bands[0, :BANDS] * _MEAN_COSINES) / pixel_variance(bands[0])
     return replace(model, descriptors=descriptors, correlation=float(correlation))
+
+
+def _mixes_few_counts(model: NoiseModel, survey: Survey, noisy: HostArray) -> bool:
+    """Whether one of several channels is dim. No curve evens out its noise, so mixtures would measure too little."""
+    if len(noisy) == 1 or model.kind == "gaussian":
+        return False
+    counted = True if survey.valid is None else survey.valid[noisy]
+    above_lowest = survey.blocks[noisy].mean(axis=(1, 2, 3), where=counted, dtype=float) - survey.low[noisy]
+    return bool((above_lowest < _DIM * model.sigmas[noisy]).any())
 
 
 def rises_steeply(model: NoiseModel) -> bool:

@@ -73,6 +73,24 @@ def test_each_flat_region_keeps_its_light(rng, photons, noise):
     np.testing.assert_allclose(means(gd.denoise(counts, noise=noise, dtype="float32")), means(counts), rtol=0.02)
 
 
+@pytest.mark.parametrize("photons", [0.5, 2, 5])
+@pytest.mark.parametrize("brightness", [(1, 1), (1, 0.2, 1)], ids=str)
+def test_the_stains_of_a_dim_volume_gain_as_they_do_apart(rng, photons, brightness):
+    clean = np.stack([photons * share * (blobs((10, 96, 96), seed) + 0.02) for seed, share in enumerate(brightness, 1)])
+    counts = rng.poisson(clean).astype(np.float32)
+    apart = gd.denoise(counts, batch_axis=0)
+    assert gain(clean, counts, gd.denoise(counts, channel_axis=0)) > gain(clean, counts, apart) - 1.5
+
+
+@pytest.mark.parametrize("photons", [2, 5, 10])
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+def test_one_dark_band_does_not_decide_for_the_others(data, rng, photons, noise):
+    bands = gd.io.read(data / "series/jasper_ridge_bands.tif").data
+    clean = photons * (bands[::40] / bands.max())
+    counts = rng.poisson(clean).astype(np.float32)
+    assert gain(clean, counts, gd.denoise(counts, noise=noise, channel_axis=0)) > 9
+
+
 def test_rounding_away_the_light_is_warned_of(rng):
     scene = blobs((200, 200), seed=1) + 0.02
     with pytest.warns(RuntimeWarning, match='dtype="float32"'):
