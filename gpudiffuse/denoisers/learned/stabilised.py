@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from ...backend.pyramid import halve
 from ...noise.channels import OPPONENT, mix
 from ...noise.components import RELATIVE_LEVEL_FEATURE
 from ...noise.facts import has_equal_channels
+from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Noise, Sample, Settings, Tile
 from .interleaving import by_phase, for_period
 from .network import diffuse
+from .subspace import ALIGNMENT, FEWEST_BANDS, Subspace, find_subspace
 from .weights import Network, load, network_for
 
 # Correlated noise from real sensors has a coarse part that 8 x 8 blocks cannot measure.
@@ -42,6 +45,7 @@ class StabilisedDenoiser(Denoiser):
     descriptors: HostArray | None  # (component, feature); None for white Gaussian noise
     channels_apart: bool  # whether each channel is denoised alone, and not mixed with the others
     period: tuple[int, int]
+    subspaces: tuple[Subspace, ...] = ()  # one for each image, if they have many bands
 
     @classmethod
     def of(cls, settings: Settings, sample: Sample, noise: Noise) -> "StabilisedDenoiser":
@@ -68,7 +72,20 @@ class StabilisedDenoiser(Denoiser):
         stabiliser = noise.stabiliser(sample.survey, strength)
         if apart:
             stabiliser = replace(stabiliser, mixing=None)
-        return cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
+        denoiser = cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
+        if components >= FEWEST_BANDS and descriptors is None and period == (1, 1) and not apart:
+            return denoiser._in_subspaces(sample.survey)
+        return denoiser
+
+    def _in_subspaces(self, survey: Survey) -> Self:
+        rows = np.arange(len(survey.blocks))[:, None]
+        found = (find_subspace(self.stabiliser[row], survey[row]) for row in rows)
+        mixings, subspaces = zip(*found, strict=True)
+        return replace(self, stabiliser=replace(self.stabiliser, mixing=np.array(mixings)), subspaces=subspaces)
+
+    def select(self, rows: HostArray) -> Self:
+        subspaces = tuple(self.subspaces[row] for row in rows if self.subspaces)
+        return replace(self, stabiliser=self.stabiliser[rows], subspaces=subspaces)
 
     @staticmethod
     def needs_for(settings: Settings, period: tuple[int, int]) -> Needs:
@@ -76,10 +93,13 @@ class StabilisedDenoiser(Denoiser):
         halo = [_HALO] * len(settings.space.shape)
         if settings.space.is_volume:
             halo[_slicing_axis(settings.space)] = _SLICES_TOGETHER - 1
+        alignment = 2 ** (load("grey").spec.levels - 1)  # a tile's pyramid must line up with the image's
+        if settings.channels >= FEWEST_BANDS:
+            alignment = math.lcm(alignment, ALIGNMENT)
         needs = Needs(
             halo=tuple(halo),
             floats_per_pixel=_IMAGES_HELD * settings.channels,
-            alignment=2 ** (load("grey").spec.levels - 1),  # a tile's pyramid must line up with the image's
+            alignment=alignment,
             hole_fill=_HOLE_FILL,
             has_kernels=True,
         )
@@ -90,6 +110,11 @@ class StabilisedDenoiser(Denoiser):
         return self.needs_for(self.settings, self.period)
 
     def describe(self) -> str:
+        if self.subspaces and self.subspaces[0].rank < self.components:
+            return f"{self._network_in_words()}, for the strongest {self.subspaces[0].rank} of {self.components}"
+        return self._network_in_words()
+
+    def _network_in_words(self) -> str:
         noise = "white" if self.descriptors is None else "real"
         if self.settings.space.is_volume:
             return f"colour network for {noise} noise, on each three slices"
@@ -102,9 +127,21 @@ class StabilisedDenoiser(Denoiser):
         return f"grey network for {noise} noise, on each principal component"
 
     def run(self, tile: Tile) -> Array:
+        # With a map of the noise, the weak components are not unit noise.
+        if self.subspaces and tile.variance is None:
+            return self._run_in_subspaces(tile.image, tile.launcher)
         return by_phase(
             tile.image, self.period, lambda image: self._run_on(_Planes(image, tile.variance), tile.launcher)
         )
+
+    def _run_in_subspaces(self, images: Array, launcher: Launcher | None) -> Array:
+        def diffuse_each(components: Array) -> Array:
+            return self._run_as_grey(_Planes(components, None), None, launcher)
+
+        for index, subspace in enumerate(self.subspaces):
+            image = images[index : index + 1, ...]
+            images[index : index + 1, ...] = subspace.denoise(image, diffuse_each, launcher)
+        return images
 
     def _run_on(self, planes: "_Planes", launcher: Launcher | None) -> Array:
         if not self.settings.space.is_volume and not self.channels_apart and self.components in (1, 3):
