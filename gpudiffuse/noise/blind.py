@@ -85,8 +85,8 @@ def estimate_model(survey: Survey, spectra: Spectra | None, kind: str = "auto") 
     return model
 
 
-def is_surely_white(model: NoiseModel, spectra: Spectra | None) -> bool:
-    """Whether the quiet blocks bear out a model of white, constant noise in every band but the lowest."""
+def is_surely_white(model: NoiseModel, spectra: Spectra | None, first_band: int = 1) -> bool:
+    """Whether the quiet blocks bear out a model of white, constant noise. The image itself shows in band 0."""
     if (
         spectra is None
         or model.kind != "gaussian"
@@ -95,7 +95,7 @@ def is_surely_white(model: NoiseModel, spectra: Spectra | None) -> bool:
         or not model.sigmas.all()
     ):
         return False
-    bands = np.array([band_variances(spectra[channel])[1:BANDS] for channel in range(len(model.sigmas))])
+    bands = np.array([band_variances(spectra[channel])[first_band:BANDS] for channel in range(len(model.sigmas))])
     return bool((bands.max(axis=1) < _EVEN_BANDS * bands.min(axis=1)).all())
 
 

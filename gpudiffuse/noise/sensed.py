@@ -11,6 +11,7 @@ import numpy as np
 from ..backend.arrays import HostArray
 from ..backend.launcher import Launcher
 from ..backend.namespace import to_host
+from .blind import is_surely_white
 from .channels import OPPONENT
 from .facts import has_unrelated_channels
 from .model import NoiseModel
@@ -18,6 +19,7 @@ from .profile import Profile
 from .repair import fill
 from .sensor.reading import Reading
 from .sensor.summary import PATCH, summarise
+from .spectra import Spectra
 from .survey import BLOCK, Lattice, Survey
 
 _MOST_PATCHES = 144
@@ -40,6 +42,7 @@ _LEAST_WHITENESS = -1.5
 # Noise is uneven if this share of the patches has that much more of it. A patch measures it within 9%.
 _MOST_LOUDER_SHARE = 0.03
 _LOUDER_VARIANCE = 1.6
+_STRONG_EDGES = 4  # a patch's spread, in sigma
 _MOST_WHITE_TILT = 1.25
 _MOST_TIED_SHARE = 0.2  # of neighbouring pixels; white noise of 1.4 steps gives as many
 _MOST_DOUBT = 0.38  # in the log of the variance, so a fifth of sigma
@@ -67,7 +70,9 @@ def _on_grid(lattice: Lattice, box: HostArray) -> Lattice:
     return Lattice(tuple(starts), lattice.patch)
 
 
-def with_sensor(model: NoiseModel, patches: Survey, launcher: Launcher | None, *, is_named: bool) -> NoiseModel:
+def with_sensor(
+    model: NoiseModel, spectra: Spectra | None, patches: Survey, launcher: Launcher | None, *, is_named: bool
+) -> NoiseModel:
     """Improve the model that the formulas gave for one image. `is_named` if the user said what kind it is."""
     # Under a pattern there are no quiet blocks to sense. But compression, too, makes 2 x 2 cells look flat.
     if model.under_pattern and np.mean(np.diff(patches.blocks) == 0) < _MOST_TIED_SHARE:
@@ -80,18 +85,34 @@ def with_sensor(model: NoiseModel, patches: Survey, launcher: Launcher | None, *
     sigmas = np.concatenate([reading.sigmas for reading in readings])
     units = np.concatenate([reading.summary.units for reading in readings])
     least = _LEAST_NOISE if found_noise else _LEAST_OVERLOOKED_NOISE
-    if (sigmas < least * units).all() and not is_named:
+    is_proven = _is_white_between_strong_edges(model, spectra, patches)
+    if (sigmas < least * units).all() and not is_named and not is_proven:
         return NoiseModel.white(np.zeros_like(model.sigmas))
 
     agrees = 1 / _MOST_BELOW < _typical_ratio(model, readings, channels) < _MOST_ABOVE
     is_plain = model.kind == "gaussian" and not model.correlation
     looks_white = all(reading.whiteness > _LEAST_WHITENESS for reading in readings)
-    if agrees and is_plain and looks_white and not _is_uneven(patches[channels], model.sigmas[channels]):
+    stays_plain = (agrees and is_plain and looks_white) or (is_proven and not agrees)
+    if stays_plain and not _is_uneven(patches[channels], model.sigmas[channels]):
         return model
     if not (agrees or (is_named and found_noise)):
         model = _model_from(readings, channels, len(model.sigmas))
     summaries = tuple(reading.summary for reading in readings)
     return replace(model, summaries=summaries, unsure=max(each.doubt for each in readings) > _MOST_DOUBT)
+
+
+def _is_white_between_strong_edges(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> bool:
+    """Whether the quiet blocks are white in every band, and far quieter than a typical patch.
+
+    Such edges can hide the noise from the sensor. Fine print is white too, but as loud as its patches.
+    """
+    if model.clipped or not is_surely_white(model, spectra, first_band=0):
+        return False
+    values = patches.blocks
+    if patches.valid is not None:
+        values = values[:, patches.valid.all(axis=(0, 2, 3))]
+    spreads = (values[..., ::4, ::4] / model.sigmas[:, None, None, None]).std(axis=(2, 3))
+    return bool(np.count_nonzero(spreads > _STRONG_EDGES) > spreads.size / 2)
 
 
 def _columns(readings: list[Reading]) -> list[tuple[Reading, int]]:

@@ -52,8 +52,9 @@ def find_noise(request: Request, sampler: Sampler) -> Findings:
     if models is not None and asks_sensor(request, sampler.extent):
         for row, model in enumerate(models):
             # A method that takes only the level has nothing to gain, and may be faster than the sensor.
-            if request.method.is_steered or not is_surely_white(model, None if spectra is None else spectra[row]):
-                models[row] = _sensed(request, sampler, row, model, impulse_tables)
+            own_spectra = None if spectra is None else spectra[row]
+            if request.method.is_steered or not is_surely_white(model, own_spectra):
+                models[row] = _sensed(request, sampler, row, model, own_spectra, impulse_tables)
     if models is not None:
         sigmas = np.array([model.sigmas for model in models])
     elif sigmas is None:
@@ -93,7 +94,12 @@ def _models_by_formula(
 
 
 def _sensed(
-    request: Request, sampler: Sampler, row: int, model: NoiseModel, impulse_tables: HostArray | None
+    request: Request,
+    sampler: Sampler,
+    row: int,
+    model: NoiseModel,
+    spectra: Spectra | None,
+    impulse_tables: HostArray | None,
 ) -> NoiseModel:
     """The model of one image, once the sensor has had its say."""
     kind = _kind_to_fit(request)
@@ -113,13 +119,14 @@ def _sensed(
         if kind != "speckle" and (of_mosaic := mosaic_model(patches)):
             return replace(of_mosaic, period=period)
     if period == (1, 1):
-        return with_sensor(model, patches, launcher, is_named=kind != "auto")
+        return with_sensor(model, spectra, patches, launcher, is_named=kind != "auto")
 
     # The model was measured across the interleaved images, so it is found again within them.
     wide = sample(wide_lattice(box))
     blocks = deinterleaved(wide, period, BLOCK)
     assert blocks is not None
-    model = estimate_model(blocks, spectra_of(blocks), kind)
+    spectra = spectra_of(blocks)
+    model = estimate_model(blocks, spectra, kind)
     if own_patches := deinterleaved(wide, period, PATCH):
-        model = with_sensor(model, own_patches, launcher, is_named=kind != "auto")
+        model = with_sensor(model, spectra, own_patches, launcher, is_named=kind != "auto")
     return replace(model, period=period)

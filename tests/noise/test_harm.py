@@ -277,6 +277,13 @@ def test_bright_stars_do_not_set_the_scale(method, side, height):
     assert np.std(gd.denoise(noisy(stars * height / stars.max(), 1), method)[stars == 0]) < 0.4
 
 
+@pytest.mark.parametrize(("pitch", "contrast", "offset"), [(32, 13, 20), (12, 60, 0), (20, 30, 7)])
+def test_dense_strong_edges_do_not_hide_white_noise(pitch, contrast, offset):
+    clean = contrast * ((np.indices((192, 200)) + offset) // pitch).sum(axis=0) % (2.0 * contrast)
+    image = noisy(clean, 1)
+    assert gain(clean, image, gd.denoise(image)) > gain(clean, image, gd.denoise(image, sigma=1)) - 0.5
+
+
 def test_a_star_that_no_sample_holds_does_not_make_end_ccad_ring():
     image = noisy(np.zeros((1500, 1500), np.float32), 1)
     for place in (700, 711):  # the samples cannot hold both
