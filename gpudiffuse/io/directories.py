@@ -6,8 +6,8 @@ No library writes every tag back as it was, and that is what a rewritten file ne
 import os
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import IO, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import IO
 
 from .picture import FileError
 
@@ -70,7 +70,8 @@ class Form:
         return self.count.size + entries * self.entry.size + self.offset_bytes
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class Entry:
     """One tag, as it is stored."""
 
     code: int
@@ -79,6 +80,11 @@ class Entry(NamedTuple):
     value: bytes
     place: int = 0  # the offset of a value that does not fit in the entry
     is_broken: bool = False  # then `value` is just what the entry holds
+
+    @property
+    def content(self) -> tuple[int, int, int, bytes]:
+        """What it says, wherever that is stored."""
+        return self.code, self.type, self.length, self.value
 
 
 @dataclass
@@ -214,7 +220,7 @@ def store(file: IO[bytes], directory: Directory) -> None:
     for index, entry in enumerate(directory.entries):
         held = entry.value
         if len(held) > form.offset_bytes:
-            directory.entries[index] = entry._replace(place=entry.place or append(file, held))
+            directory.entries[index] = replace(entry, place=entry.place or append(file, held))
             held = form.offset.pack(directory.entries[index].place)
         table.append(form.entry.pack(entry.code, entry.type, entry.length, held))
     file.seek(directory.offset)
@@ -229,7 +235,7 @@ def append_chain(file: IO[bytes], form: Form, chain: Sequence[Directory], last_p
     for directory in chain:
         directory.form = form
         directory.entries = [
-            entry._replace(place=0)
+            replace(entry, place=0)
             for entry in directory.entries
             if entry.code in directory.children
             or not (entry.is_broken or entry.code in _POINTERS or entry.type in _DIRECTORY_TYPES)

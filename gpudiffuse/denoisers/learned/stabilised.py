@@ -74,10 +74,11 @@ class StabilisedDenoiser(Denoiser):
             stabiliser = replace(stabiliser, mixing=None)
         denoiser = cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
         if components >= FEWEST_BANDS and descriptors is None and period == (1, 1) and not apart:
-            return denoiser._in_subspaces(sample.survey)
+            return denoiser.in_subspaces(sample.survey)
         return denoiser
 
-    def _in_subspaces(self, survey: Survey) -> Self:
+    def in_subspaces(self, survey: Survey) -> Self:
+        """The denoiser that diffuses only the components that hold each image's signal."""
         rows = np.arange(len(survey.blocks))[:, None]
         found = (find_subspace(self.stabiliser[row], survey[row]) for row in rows)
         mixings, subspaces = zip(*found, strict=True)

@@ -5,8 +5,9 @@ import io
 import re
 import shutil
 import struct
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from PIL import Image, JpegImagePlugin
@@ -47,7 +48,8 @@ _INDEX_ENTRIES = 0xB002
 _INDEX_ENTRY_BYTES = 16
 
 
-class _Segment(NamedTuple):
+@dataclass(frozen=True)
+class _Segment:
     marker: int
     body: bytes
 
@@ -55,7 +57,8 @@ class _Segment(NamedTuple):
         return struct.pack(">BBH", 0xFF, self.marker, len(self.body) + 2) + self.body  # the length counts itself
 
 
-class _Parts(NamedTuple):
+@dataclass(frozen=True)
+class _Parts:
     metadata: list[_Segment]
     coding: bytes  # tables, frame and scans, up to the marker that ends the image
     frame: bytes  # the height, the width and the number of channels
@@ -64,7 +67,7 @@ class _Parts(NamedTuple):
 
     def body_after(self, prefix: bytes) -> bytes | None:
         """The first segment of one kind, without the prefix that marks it."""
-        return next((body.removeprefix(prefix) for _, body in self.metadata if body.startswith(prefix)), None)
+        return next((each.body.removeprefix(prefix) for each in self.metadata if each.body.startswith(prefix)), None)
 
 
 def _split(content: bytes) -> _Parts:
@@ -126,7 +129,7 @@ class Jpeg(Handler):
             dpi=_jfif_resolution(parts) or exif.resolution(block),
         )
         old_end = len(content) - len(parts.trailer)
-        parts = parts._replace(coding=b"")
+        parts = replace(parts, coding=b"")
 
         def rewrite(target: Path, arrays: list[Stored]) -> None:
             if np.array_equal(arrays[0][...], data):  # encoding again would only lose more
@@ -151,7 +154,9 @@ class Jpeg(Handler):
     def inventory(self, path: Path) -> Inventory:
         parts = _split(path.read_bytes())
         inventory = Inventory([parts.frame])
-        for marker, body in parts.metadata:
+        for segment in parts.metadata:
+            marker = segment.marker
+            body = segment.body
             name = "the comment" if marker == _COMMENT else f"segment APP{marker - _APPLICATIONS.start}"
             name = next((known for prefix, known in _NAMES.items() if body.startswith(prefix)), name)
             is_carried = body.startswith(_CARRIED)
@@ -164,7 +169,7 @@ class Jpeg(Handler):
 
 def _profile(parts: _Parts) -> bytes | None:
     """A long profile is cut into segments, each with its number and their count."""
-    pieces = sorted(body.removeprefix(_ICC) for _, body in parts.metadata if body.startswith(_ICC))
+    pieces = sorted(each.body.removeprefix(_ICC) for each in parts.metadata if each.body.startswith(_ICC))
     return b"".join(piece[2:] for piece in pieces) or None
 
 
@@ -182,7 +187,7 @@ def _for_new_coding(segment: _Segment, colour: str) -> _Segment:
         return segment
     body = bytearray(segment.body)
     body[_ADOBE_TRANSFORM] = colour == "rgb"
-    return segment._replace(body=bytes(body))
+    return replace(segment, body=bytes(body))
 
 
 def _mend_index(primary: bytearray, *, old_start: int, old_end: int) -> None:

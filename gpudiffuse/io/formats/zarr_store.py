@@ -5,9 +5,9 @@ import math
 import shutil
 import stat
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import zarr
@@ -30,7 +30,8 @@ _CHUNK_SIDE_IN_VOLUMES = 128
 _CHANNELS_PER_CHUNK = 4
 
 
-class _Image(NamedTuple):
+@dataclass(frozen=True)
+class _Image:
     levels: list[Any]  # Zarr arrays, largest first
     multiscales: dict[str, Any]  # its entry in the OME metadata; empty for a plain array
     is_labels: bool = False
@@ -113,7 +114,7 @@ def _ome_images(group: Any) -> Iterator[_Image]:
     if not entries:
         for name, member in sorted(group.groups()):
             for image in _ome_images(member) if name != "labels" else ():
-                yield image._replace(is_labels=image.is_labels or "labels" in attributes)
+                yield replace(image, is_labels=image.is_labels or "labels" in attributes)
 
 
 def _chosen_array(group: Any, name: str | None) -> Any:

@@ -10,6 +10,7 @@ import functools
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -223,12 +224,12 @@ class _Rewriter:
                 old = old_entries.get(entry.code)
                 if entry.place or old is None:
                     continue
-                if entry[:4] == old[:4]:
+                if entry.content == old.content:
                     page.entries[index] = old
                 elif page.form.offset_bytes < len(entry.value) <= len(old.value) and users[old.place] == 1:
                     self._target.seek(old.place)
                     self._target.write(entry.value.ljust(len(old.value), b"\0"))
-                    page.entries[index] = entry._replace(place=old.place)
+                    page.entries[index] = replace(entry, place=old.place)
                     users[old.place] += 1
             if page.entries != before[offset]:
                 store(self._target, page)

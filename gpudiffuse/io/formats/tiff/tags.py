@@ -84,7 +84,7 @@ def list_tags(chain: Sequence[Directory], inventory: Inventory) -> None:
                 continue
             is_carried = entry.code in _CARRIED or entry.value == _PLAIN_SOFTWARE
             is_carried |= has_exif and entry.code in exif.DESCRIPTIVE
-            inventory.add(name_of(entry.code), (number, *entry[1:4]), is_carried=is_carried)
+            inventory.add(name_of(entry.code), (number, *entry.content[1:]), is_carried=is_carried)
         for code, children in page.children.items():
             for child in children * (code != SUB_IMAGES):
                 _list_child(child, name_of(code), inventory, is_carried=has_exif and code in (EXIF, GPS))
@@ -94,9 +94,9 @@ def _list_child(child: Directory, name: str, inventory: Inventory, *, is_carried
     for directory in child.walk():
         for entry in directory.entries:
             if entry.code == exif.MAKER_NOTE:
-                inventory.add(name_of(entry.code), entry[1:5])  # with its place, as moving it breaks it
+                inventory.add(name_of(entry.code), (*entry.content[1:], entry.place))  # moving it breaks it
             elif entry.code not in directory.children:
-                inventory.add(name, entry[:4], is_carried=is_carried)
+                inventory.add(name, entry.content, is_carried=is_carried)
 
 
 def _list_description(entry: Entry, inventory: Inventory) -> None:
