@@ -91,7 +91,7 @@ def with_sensor(
 
     agrees = 1 / _MOST_BELOW < _typical_ratio(model, readings, channels) < _MOST_ABOVE
     is_plain = model.kind == "gaussian" and not model.correlation
-    looks_white = all(reading.whiteness > _LEAST_WHITENESS for reading in readings)
+    looks_white = all(reading.whiteness > _least_whiteness(model, spectra, patches) for reading in readings)
     stays_plain = (agrees and is_plain and looks_white) or (is_proven and not agrees)
     if stays_plain and not _is_uneven(patches[channels], model.sigmas[channels]):
         return model
@@ -99,6 +99,14 @@ def with_sensor(
         model = _model_from(readings, channels, len(model.sigmas))
     summaries = tuple(reading.summary for reading in readings)
     return replace(model, summaries=summaries, unsure=max(each.doubt for each in readings) > _MOST_DOUBT)
+
+
+def _least_whiteness(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> float:
+    """The sensor's odds scatter more on fewer patches, so there it must be surer to overrule a flat spectrum."""
+    if not is_surely_white(model, spectra):
+        return _LEAST_WHITENESS
+    count = min(patches.blocks.shape[1], _MOST_PATCHES)
+    return _LEAST_WHITENESS * math.sqrt(_MOST_PATCHES / count)
 
 
 def _is_white_between_strong_edges(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> bool:

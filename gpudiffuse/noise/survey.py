@@ -154,8 +154,11 @@ class Survey:
         return np.where(np.isfinite(median), median, self.low)
 
 
-def deinterleaved(survey: Survey, period: tuple[int, int], side: int) -> Survey | None:
-    """Squares of this side from each of the images that are interleaved in a survey; None if none fits."""
+def deinterleaved(survey: Survey, period: tuple[int, int], side: int, *, are_copies: bool = False) -> Survey | None:
+    """Squares of this side from each of the images that are interleaved in a survey; None if none fits.
+
+    If they `are_copies`, only the first is taken, since the others would pass for more evidence.
+    """
     down, across = period
     channels, count, height, width = survey.blocks.shape
     rows = height // (down * side)
@@ -166,6 +169,8 @@ def deinterleaved(survey: Survey, period: tuple[int, int], side: int) -> Survey 
     def squares(blocks: HostArray) -> HostArray:
         parts = blocks[..., : rows * side * down, : columns * side * across]
         parts = parts.reshape(channels, count, rows, side, down, columns, side, across)
+        if are_copies:
+            parts = parts[:, :, :, :, :1, :, :, :1]
         return parts.transpose(0, 1, 2, 4, 5, 7, 3, 6).reshape(channels, -1, side, side)
 
     return replace(survey, blocks=squares(survey.blocks), valid=None if survey.valid is None else squares(survey.valid))

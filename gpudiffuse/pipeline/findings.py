@@ -114,7 +114,8 @@ def _sensed(
     box = sampler.extent.box[row]
     patches = sample(patch_lattice(box))
     period = repeats_in(patches)
-    if period == (1, 1) and is_mosaic(patches):
+    are_copies = period != (1, 1)
+    if not are_copies and is_mosaic(patches):
         period = (2, 2)
         if kind != "speckle" and (of_mosaic := mosaic_model(patches)):
             return replace(of_mosaic, period=period)
@@ -123,10 +124,10 @@ def _sensed(
 
     # The model was measured across the interleaved images, so it is found again within them.
     wide = sample(wide_lattice(box))
-    blocks = deinterleaved(wide, period, BLOCK)
+    blocks = deinterleaved(wide, period, BLOCK, are_copies=are_copies)
     assert blocks is not None
     spectra = spectra_of(blocks)
     model = estimate_model(blocks, spectra, kind)
-    if own_patches := deinterleaved(wide, period, PATCH):
+    if own_patches := deinterleaved(wide, period, PATCH, are_copies=are_copies):
         model = with_sensor(model, spectra, own_patches, launcher, is_named=kind != "auto")
     return replace(model, period=period)

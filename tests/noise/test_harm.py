@@ -190,6 +190,13 @@ def test_an_image_enlarged_by_repeating_pixels(name, side, sigma, repeats):
     assert gain(clean, image, gd.denoise(image)) > gain(small, sampled, gd.denoise(sampled)) - 0.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_white_noise_is_recognised_in_a_small_busy_picture(seed):
+    clean = grey_picture("coins", 130)
+    image = noisy(clean, 0.06, seed)
+    assert gain(clean, image, gd.denoise(image)) > gain(clean, image, gd.denoise(image, sigma=0.06)) - 0.3
+
+
 def loud_middle(side, sigma):
     """A noise level that is highest in the middle, and the window where it is nearly flat."""
     distances = np.hypot(*np.indices((side, side)) - side / 2) / side
