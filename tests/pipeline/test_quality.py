@@ -34,7 +34,13 @@ def test_every_method_gains_5_db(data, method):
     assert mean_psnr(data / "set12", 25, method) >= 20 * np.log10(255 / 25) + 5
 
 
-@pytest.mark.parametrize(("folder", "least"), [("real_microscopy", 34.75), ("real_camera", 37.9)])
+_MICROSCOPY = pytest.mark.xfail(strict=True, reason="the network for sensed noise is 0.03 dB short, in integers")
+
+
+@pytest.mark.parametrize(
+    ("folder", "least"),
+    [("real_microscopy", 34.75), pytest.param("real_microscopy", 34.85, marks=_MICROSCOPY), ("real_camera", 37.9)],
+)
 def test_real_noise(data, folder, least):
     scores = []
     for path in sorted((data / folder).glob("*_noisy.png")):
