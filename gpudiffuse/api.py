@@ -29,6 +29,7 @@ def denoise(
     noise: str | NoiseEstimate = "auto",
     channel_axis: ChannelAxis = "auto",
     batch_axis: BatchAxis = None,
+    time_axis: int | None = None,
     spacing: Any = None,
     mask: UserArray = None,
     dtype: Any = None,
@@ -36,7 +37,7 @@ def denoise(
     engine: str = "auto",
     **method_options: Any,
 ) -> UserArray:
-    """Remove noise from a signal, an image, a volume, or a batch of them.
+    """Remove noise from a signal, an image, a volume, or a series or batch of them.
 
     Parameters
     ----------
@@ -60,8 +61,12 @@ def denoise(
         None means there are no channels.
     batch_axis : int or tuple of int, optional
         Along these axes are separate images, each with its own noise level.
+    time_axis : int, optional
+        Along this axis are frames of one scene. Each has its own noise level, and is averaged with
+        its neighbours wherever they agree once motion and changes of brightness are allowed for.
     spacing : float or one per spatial axis, optional
-        The distances between pixels. Only their ratios matter.
+        The distances between pixels. Only their ratios matter. Those of a volume are measured if
+        they are left out, except by a paper's method that is given `sigma`.
     mask : boolean array, optional
         True where a pixel is valid. Other pixels affect nothing, and come back as they were.
     dtype : dtype, optional
@@ -98,6 +103,7 @@ def denoise(
         method,
         channel_axis=channel_axis,
         batch_axis=batch_axis,
+        time_axis=time_axis,
         sigma=sigma,
         strength=strength,
         noise=noise,
@@ -210,7 +216,7 @@ def explain(
     Parameters
     ----------
     image, method, channel_axis, mask, **arguments
-        The arguments of `denoise`, except for `batch_axis`.
+        The arguments of `denoise`, except for `batch_axis`. Of a series, the first frame is explained.
 
     Returns
     -------
@@ -226,8 +232,8 @@ def explain(
     if arguments.get("batch_axis") is not None:
         raise TypeError("explain takes one image, not a batch_axis; call it on an image of the batch")
     image = _plain(image)
-    [plan] = _plans(_request(image, method, channel_axis=channel_axis, **arguments), image, mask)
-    return explanation_of(plan)
+    plans = _plans(_request(image, method, channel_axis=channel_axis, **arguments), image, mask)
+    return explanation_of(next(plan for plan in plans if 0 in plan.images))
 
 
 def _is_lazy(image: UserArray) -> bool:
@@ -242,14 +248,20 @@ def _plain(image: UserArray) -> UserArray:
 
 
 def _request(
-    image: UserArray, method: str = "auto", *, channel_axis: ChannelAxis, batch_axis: BatchAxis = None, **arguments: Any
+    image: UserArray,
+    method: str = "auto",
+    *,
+    channel_axis: ChannelAxis,
+    batch_axis: BatchAxis = None,
+    time_axis: int | None = None,
+    **arguments: Any,
 ) -> Request:
     """Check the arguments of `denoise` against the image's shape and dtype."""
     if _is_lazy(image) and np.isnan(image.shape).any():
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
     dtype = numpy_dtype(image)
     working_dtype("image", dtype)  # a wrong dtype explains more than the wrong shape that may come with it
-    return Request.checked(Layout.of(image.shape, channel_axis, batch_axis), dtype, method, **arguments)
+    return Request.checked(Layout.of(image.shape, channel_axis, batch_axis, time_axis), dtype, method, **arguments)
 
 
 def _plans(request: Request, image: UserArray, mask: UserArray) -> list[Plan]:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _checks
-from .arrays import Array, UserArray, Window
+from .arrays import Array, HostArray, UserArray, Window
 from .namespace import as_array, asarray_like, namespace, numpy_dtype
 
 ChannelAxis: TypeAlias = int | str | None
@@ -24,6 +24,7 @@ class Role(enum.Enum):
     """What an axis of a user's array means."""
 
     BATCH = enum.auto()  # separate images, each with its own noise
+    TIME = enum.auto()  # frames of one scene. They are planned as a batch, and then help each other
     CHANNEL = enum.auto()  # several values at one place, such as colours or stains
     SPACE = enum.auto()  # neighbouring pixels, between which values diffuse
     FLAT = enum.auto()  # space that is one pixel long, so that the internal layout leaves it out
@@ -68,7 +69,13 @@ class Layout:
     roles: tuple[Role, ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], channel_axis: ChannelAxis = "auto", batch_axis: BatchAxis = None) -> "Layout":
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        channel_axis: ChannelAxis = "auto",
+        batch_axis: BatchAxis = None,
+        time_axis: int | None = None,
+    ) -> "Layout":
         """Give each axis its role, from the arguments of `denoise`."""
         if not shape:
             raise ValueError(f"image is a scalar (shape {shape}); pass an array of pixels")
@@ -77,24 +84,25 @@ class Layout:
         roles = [Role.SPACE] * len(shape)
         for axis in _listed(batch_axis):
             roles[_axis_index("batch_axis", axis, len(shape))] = Role.BATCH
+        if time_axis is not None:
+            _name_role(roles, "time_axis", time_axis, Role.TIME)
         if channel_axis == "auto":
             if roles.count(Role.SPACE) >= 3 and roles[-1] is Role.SPACE and shape[-1] <= MOST_GUESSED_CHANNELS:
                 roles[-1] = Role.CHANNEL
         elif channel_axis is not None:
-            index = _axis_index("channel_axis", channel_axis, len(shape))
-            if roles[index] is Role.BATCH:
-                raise ValueError(f"channel_axis and batch_axis both name axis {index}; give each its own")
-            roles[index] = Role.CHANNEL
+            _name_role(roles, "channel_axis", channel_axis, Role.CHANNEL)
         if not 1 <= roles.count(Role.SPACE) <= 3:
             raise ValueError(
                 f"image must have 1 to 3 spatial axes, but shape {shape} leaves {roles.count(Role.SPACE)}; "
-                "say what the axes are with channel_axis and batch_axis"
+                "say what the axes are with channel_axis and batch_axis, or with time_axis"
             )
         return cls(tuple(shape), tuple(roles))
 
     def without_flat_axes(self) -> "Layout":
         """The layout in which (1, y, x) is an image and (n, 1) a signal. A single pixel keeps one axis."""
         roles = list(self.roles)
+        if self.time is not None and self.shape[self.time] == 1:
+            roles[self.time] = Role.BATCH
         for axis in self.spatial:
             if self.shape[axis] == 1 and roles.count(Role.SPACE) > 1:
                 roles[axis] = Role.FLAT
@@ -106,7 +114,20 @@ class Layout:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return self.axes(Role.BATCH)
+        """The axes along which each image has a plan of its own. Time is one of them."""
+        return self.axes(Role.BATCH, Role.TIME)
+
+    @property
+    def time(self) -> int | None:
+        """The time axis, if there is one."""
+        return next(iter(self.axes(Role.TIME)), None)
+
+    @property
+    def series(self) -> HostArray:
+        """(series, frame): the indices of the images, for a layout with a time axis."""
+        images = np.arange(self.images).reshape(self.sizes(self.batch))
+        images = np.moveaxis(images, self.batch.index(self.time), -1)
+        return images.reshape(-1, images.shape[-1])
 
     @property
     def channel(self) -> tuple[int, ...]:
@@ -246,6 +267,13 @@ def _listed(batch_axis: BatchAxis) -> Sequence[int]:
     if isinstance(batch_axis, Sequence):
         return batch_axis
     return (batch_axis,)
+
+
+def _name_role(roles: list[Role], name: str, axis: Any, role: Role) -> None:
+    index = _axis_index(name, axis, len(roles))
+    if roles[index] is not Role.SPACE:
+        raise ValueError(f"{name} and {roles[index].name.lower()}_axis both name axis {index}; give each its own")
+    roles[index] = role
 
 
 def _axis_index(name: str, axis: Any, ndim: int) -> int:

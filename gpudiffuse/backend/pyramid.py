@@ -24,6 +24,19 @@ def halve(image: Array, launcher: Launcher | None, out: Array | None = None) -> 
     return image
 
 
+def pyramid(image: Array, levels: int, launcher: Launcher | None) -> list[Array]:
+    """The image, and so many ever coarser ones."""
+    images = [image]
+    for _ in range(levels):
+        images.append(halve(images[-1], launcher))
+    return images
+
+
+def enlarge_like(image: Array, like: Array, launcher: Launcher | None) -> Array:
+    """Linear interpolation to the level below, which has the height and width of another array."""
+    return enlarge(image, like.shape[-2], like.shape[-1], launcher)
+
+
 def enlarge(image: Array, height: int, width: int, launcher: Launcher | None) -> Array:
     """Linear interpolation to the level below, which has this height and width."""
     xp = namespace(image)

@@ -76,7 +76,8 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
         "--option", type=_option, action="append", default=[], metavar="NAME=VALUE", help="one of the method's options"
     )
     group = parser.add_argument_group("what the file holds, if it does not say so itself")
-    group.add_argument("--axes", help="a letter per axis: XYZ space, C channels, any other a batch")
+    group.add_argument("--axes", help="a letter per axis: XYZ space, C channels, T time, any other a batch")
+    group.add_argument("--time-axis", type=int, metavar="N", help="use this axis as time, whatever the method")
     group.add_argument("--spacing", type=_numbers, metavar="H,H,H", help="pixel size along each spatial axis")
     group.add_argument("--nodata", type=float, metavar="V", help="the value that marks a hole")
     group.add_argument("--stack", type=str.upper, choices=("Z", "T"), help="numbered files are one volume or series")

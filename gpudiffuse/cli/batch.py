@@ -32,7 +32,7 @@ from .paths import PREVIEW_SUFFIX, Task, Work, check_not_inputs, counted_by_suff
 _Progress: TypeAlias = Job | Exception | None
 
 _DENOISE_FLAGS = ("method", "sigma", "strength", "noise", "dtype", "device", "engine")
-_OTHER_DENOISE_ARGUMENTS = ("spacing", "mask", "channel_axis", "batch_axis")
+_OTHER_DENOISE_ARGUMENTS = ("spacing", "mask", "channel_axis", "batch_axis", "time_axis")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -162,6 +162,8 @@ def _denoise_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     Request.checked(any_image, np.dtype(np.float32), **settings)
     if not arguments.scheduler:
         devices.choose(arguments.device)
+    if arguments.time_axis is not None:
+        settings["time_axis"] = arguments.time_axis
     return settings
 
 

@@ -6,7 +6,7 @@ A `Method` is a row of the registry. Shown a `Sample` of an image and its `Noise
 
 import abc
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from ..backend.arrays import Array, HostArray
@@ -15,6 +15,7 @@ from ..backend.layout import Space
 from ..models.state import Statistics
 from ..noise.detail import Detail
 from ..noise.model import NoiseModel
+from ..noise.slices import Slices
 from ..noise.stabiliser import Stabiliser, Zero
 from ..noise.survey import Survey
 from .option import Option
@@ -25,6 +26,8 @@ class Settings:
     """What a method is told of a call, before any pixel is read."""
 
     space: Space  # its finest spacing is 1
+    spacing_is_stated: bool
+    sigma_is_stated: bool
     channels: int
     strength: float
     engine: str
@@ -36,6 +39,13 @@ class Settings:
         """An option's value: the user's, or else its default."""
         return self.given.get(name, self.defaults[name])
 
+    def with_spacing_of(self, slices: Slices, margin: float = 1.0) -> "Settings":
+        """The settings with the spacing that a volume shows, unless one was stated. `margin` widens thick slices."""
+        if self.spacing_is_stated or not self.space.is_volume:
+            return self
+        spacing = tuple(distance * margin if distance > 1 else distance for distance in slices.spacing)
+        return replace(self, space=replace(self.space, spacing=spacing))
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -43,6 +53,7 @@ class Sample:
 
     survey: Survey  # of just the channels that have noise
     detail: Detail  # typical values, unless the method `follows_detail`
+    slices: Slices = field(default_factory=Slices)  # measured only in a volume
 
 
 @dataclass(frozen=True)
@@ -92,6 +103,7 @@ class Tile:
     counted: Array | None = None  # likewise, False where a pixel must not enter statistics
     statistics: Statistics | None = None  # gives the whole image's, if this is only a part
     variance: Array | None = None  # (batch, 1, *spatial): the noise's at each pixel, if it is not 1 everywhere
+    frame: Array | None = None  # if `image` is a mean over time, the frame itself, which still shows its noise
 
 
 @dataclass(frozen=True)
@@ -147,6 +159,8 @@ class Method:
     follows_detail: bool = False
     # Whether its denoisers follow the noise from place to place, by the sensor or by `Tile.variance`.
     is_steered: bool = False
+    # Whether it takes a file's T axis as time without being asked.
+    uses_time_of_files: bool = False
 
     @property
     def defaults(self) -> dict[str, Any]:

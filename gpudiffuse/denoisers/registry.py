@@ -13,6 +13,7 @@ _ROWS = [
         needs=learned.worst_needs,
         configure=learned.configure,
         is_steered=True,
+        uses_time_of_files=True,
     ),
     *map(method_of, RECIPES.values()),
 ]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import __version__
+from .. import __version__, _checks
 from ..backend.arrays import HostArray, Window
 from ..backend.layout import Layout, checked_spacing
 from ..denoisers import registry
@@ -19,7 +19,8 @@ from ..pipeline.explanation import Explanation, explanation_of
 from ..pipeline.request import Request
 from ..scale.streaming import denoise_streaming
 from .disk import DiskArray, Stored
-from .picture import Picture, axis_arguments, valid_pixels
+from .fourth_axis import is_better_as_channels
+from .picture import Picture, axis_arguments, time_is_in_doubt, valid_pixels, with_time_in_doubt
 
 # Shares of the memory budget: for an image held whole, of which a batch has five in flight, and for the work.
 LOADED_SHARE = 1 / 16
@@ -57,7 +58,7 @@ def _with_axes(picture: Picture, axes: str) -> Picture:
         )
     if axes.find("C") != picture.axes.find("C"):  # alpha was one of the old channels
         picture = replace(picture, alpha=())
-    return replace(picture, axes=axes)
+    return with_time_in_doubt(replace(picture, axes=axes), False)
 
 
 def _as_stored(nodata: float, picture: Picture) -> float:
@@ -105,11 +106,11 @@ class Settings:
     def denoised(self, picture: Picture, scratch: Path, progress: Callable[[float], None]) -> Denoised:
         """Denoise a picture. If no pixel can change, the values are its own `data`."""
         data = picture.data
-        arguments = axis_arguments(picture) | self.arguments
+        arguments = self.arguments | self._axes_of(picture)
         if arguments.get("sigma") is not None:  # it is given in physical units
             arguments["sigma"] = np.divide(arguments["sigma"], abs(picture.scaling[0]))
         view = _Intensities(picture)
-        layout = Layout.of(view.shape, arguments.pop("channel_axis"), arguments.pop("batch_axis"))
+        layout = Layout.of(view.shape, *(arguments.pop(f"{role}_axis") for role in ("channel", "batch", "time")))
         request = Request.checked(layout, np.dtype(data.dtype), **arguments)
         result: HostArray | DiskArray
         if isinstance(data, np.ndarray):
@@ -120,7 +121,46 @@ class Settings:
         memory = self.memory * _WORK_SHARE
         plan = denoise_streaming(request, view.read, write, memory=memory, progress=progress, client=self.scheduler)
         is_unchanged = not request.settings.strength and request.dtype.name == data.dtype.name
-        return Denoised(data if is_unchanged else result, explanation_of(plan))
+        explanation = explanation_of(plan)
+        if layout.channel and "C" not in picture.axes:
+            explanation = replace(explanation, detail=f"{explanation.detail}, with its volumes as channels")
+        return Denoised(data if is_unchanged else result, explanation)
+
+    def _axes_of(self, picture: Picture) -> dict[str, Any]:
+        """The arguments that give each axis its role. A T axis is time if the user or the method says so."""
+        axes = axis_arguments(picture)
+        axes["time_axis"] = None
+        method = registry.find(self.arguments.get("method", "auto"))
+        if "time_axis" in self.arguments:
+            time = self.arguments["time_axis"]
+            if time is None:
+                return axes
+            time = _checked_time_axis(time, picture)
+        elif method.uses_time_of_files and picture.axes.count("T") == 1:
+            time = picture.axes.index("T")
+            if self._prefers_channels(picture):
+                return axes | {"channel_axis": time, "batch_axis": None}
+        else:
+            return axes
+        return axes | {"time_axis": time, "batch_axis": tuple(axis for axis in axes["batch_axis"] if axis != time)}
+
+    def _prefers_channels(self, picture: Picture) -> bool:
+        given = self.arguments
+        # These describe the noise of one channel.
+        is_for_one_channel = np.size(given.get("sigma", 0)) > 1 or not isinstance(given.get("noise", "auto"), str)
+        if not time_is_in_doubt(picture) or is_for_one_channel or given.get("strength") == 0:
+            return False
+        return is_better_as_channels(picture, **{name: given[name] for name in _NOT_OF_THE_RESULT if name in given})
+
+
+def _checked_time_axis(time_axis: Any, picture: Picture) -> int:
+    count = len(picture.axes)
+    index = _checks.integer("time_axis", time_axis, at_least=None)
+    if not -count <= index < count or picture.axes[index] in "XYZC":
+        raise ValueError(
+            f"time_axis {time_axis} is no series of the axes {picture.axes}; name the axes, with a T for time"
+        )
+    return index % count
 
 
 def _brief(value: Any) -> str:

@@ -175,6 +175,7 @@ def denoise_file(
         Which array of an HDF5 file or a Zarr group, if it holds several images.
     **arguments
         For `denoise`: `sigma`, `strength`, `noise`, `spacing`, `dtype`, `device`, `engine` and method options.
+        The default method takes a T axis as time. `time_axis` asks that of any method, or with None of none.
 
     Returns
     -------

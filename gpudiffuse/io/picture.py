@@ -28,7 +28,7 @@ class Picture:
         Intensities at their stored depth and in their stored order. Palettes are looked up, and
         min-is-white is turned so that larger is brighter.
     axes : str
-        A letter for each axis: X, Y and Z are space, C is channels, and any other is a batch.
+        A letter for each axis: X, Y and Z are space, C is channels, T is time, and any other is a batch.
     spacing : dict
         The size of a pixel along "X", "Y" and "Z", where the file gives it.
     unit : str
@@ -64,15 +64,17 @@ class Picture:
     icc: bytes | None = field(default=None, repr=False)
     exif: bytes | None = field(default=None, repr=False)
     dpi: tuple[float, float] | None = None
-    # The functions below give access to these two.
+    # The functions below give access to these three.
     _mask: Stored | None = field(default=None, repr=False)
     _source: tuple[Any, ...] | None = field(default=None, repr=False)
+    _time_is_in_doubt: bool = field(default=False, repr=False)
 
     @property
     def arguments(self) -> dict[str, Any]:
         """What `denoise` needs to know about `data`: ``gd.denoise(picture.data, **picture.arguments)``.
 
-        Alpha is masked out, so it comes back unchanged.
+        Alpha is masked out, so it comes back unchanged. A T axis is among the batch axes; to use it as
+        time, take it out of them and name it as `time_axis`.
         """
         mask = valid_pixels(self, self.data, ...)
         if self.alpha:
@@ -111,6 +113,15 @@ def stored_mask(picture: Picture) -> Stored | None:
 def with_stored_mask(picture: Picture, mask: Stored | None) -> Picture:
     """The picture with a mask that its file stores apart from the data."""
     return replace(picture, _mask=mask)
+
+
+def time_is_in_doubt(picture: Picture) -> bool:
+    """Whether its format gives the name T to any series of volumes, be they times or contrasts."""
+    return picture._time_is_in_doubt
+
+
+def with_time_in_doubt(picture: Picture, is_in_doubt: bool) -> Picture:
+    return replace(picture, _time_is_in_doubt=is_in_doubt)
 
 
 def bare_picture(data: Stored) -> Picture:

@@ -15,6 +15,7 @@
 #include "operators.h"
 #include "repair.h"
 #include "sensor.h"
+#include "series.h"
 #include "steppers.h"
 
 #define GD_KERNELS(ENTRY)            \
@@ -48,6 +49,7 @@
     ENTRY(points, Precision)         \
     ENTRY(scalar, MeasureBlocks)     \
     ENTRY(scalar, Enlarge)           \
+    ENTRY(scalar, Warp)              \
     ENTRY(halving, Halve)            \
     ENTRY(network, GreyStage)        \
     ENTRY(network, ColourStage)

@@ -49,11 +49,12 @@ class Lattice:
         return cls(tuple(starts), patch)
 
     @classmethod
-    def for_noise(cls, box: HostArray, channels: int) -> "Lattice":
+    def for_noise(cls, box: HostArray, channels: int, thick_axis: int = 0) -> "Lattice":
         """The lattice of a survey: 8 x 8 blocks, or runs of 64 values along a signal."""
         lengths = box[:, 1] - box[:, 0]
-        # Blocks lie in the last two axes, unless one of those is too short and another is not.
-        row_axis, column_axis = sorted(range(len(box)), key=lambda axis: (min(lengths[axis], BLOCK), axis))[-2:]
+        # A volume's blocks lie within its slices, unless one of those axes is too short and the third is not.
+        by_fitness = sorted(range(len(box)), key=lambda axis: (min(lengths[axis], BLOCK), axis != thick_axis, axis))
+        row_axis, column_axis = by_fitness[-2:]
         patch = [1] * len(box)
         patch[row_axis] = BLOCK
         patch[column_axis] = BLOCK**2 if lengths[row_axis] == 1 else BLOCK

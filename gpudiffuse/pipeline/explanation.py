@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..noise.estimate import NoiseEstimate, estimate_of
+from ..series.merging import REACH
 from .plan import Plan
 
 
@@ -38,4 +39,7 @@ def explanation_of(plan: Plan) -> Explanation:
     noise = estimate_of(plan.noise)
     if plan.denoiser is None:
         return Explanation(method, noise, options={}, detail="nothing to smooth")
-    return Explanation(method, noise, options=plan.denoiser.options, detail=plan.denoiser.describe())
+    detail = plan.denoiser.describe()
+    if plan.request.time_axis is not None:
+        detail += f", with the help of up to {REACH} frames before and after"
+    return Explanation(method, noise, options=plan.denoiser.options, detail=detail)

@@ -1,6 +1,8 @@
 """Everything that is decided about an image as a whole, before any pixel is changed."""
 
 import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +12,16 @@ from ..denoisers.base import Denoiser, Needs
 from ..noise.extent import Extent
 from ..noise.model import NoiseModel
 from ..noise.repair import impulse_reach
+from ..series import merging
 from .light import with_needs_of_restoring
 from .request import Request
 
 # How deep a hole is filled for the pipeline's own steps, which look at a pixel's neighbours or other channels.
 LEAST_HOLE_FILL = 4
-# The copies of the image that removing impulses holds, and those that merely converting it does.
+# The copies of the image that removing impulses holds, those that merely converting it does, and a series's.
 _IMAGES_FOR_IMPULSES = 4
 _IMAGES_FOR_CONVERTING = 4
+_IMAGES_FOR_SERIES = 9
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,30 @@ def worst_needs(request: Request) -> Needs:
     needs = request.method.needs(request.settings)
     if request.may_restore_light:
         needs = with_needs_of_restoring(needs, request.layout.channels)
-    return _with_repair(request, needs)
+    return _with_neighbours(request, _with_repair(request, needs))
+
+
+def needs_of_series(plans: Sequence[Plan]) -> Needs:
+    """What some frames with plans of their own need together."""
+    needs = replace(
+        plans[0].needs,
+        halo=tuple(np.max([plan.needs.halo for plan in plans], axis=0).tolist()),
+        alignment=math.lcm(*(plan.needs.alignment for plan in plans)),
+    )
+    return _with_neighbours(plans[0].request, needs)
+
+
+def _with_neighbours(request: Request, needs: Needs) -> Needs:
+    """Add what averaging over time needs. It works within slices, and a denoiser takes half the frames at most."""
+    if request.time_axis is None:
+        return needs
+    *across_slices, down, along = needs.halo
+    return replace(
+        needs,
+        halo=(*across_slices, max(down, merging.HALO), max(along, merging.HALO)),
+        alignment=math.lcm(needs.alignment, merging.ALIGNMENT),
+        floats_per_pixel=needs.floats_per_pixel // 2 + _IMAGES_FOR_SERIES * request.layout.channels,
+    )
 
 
 def _needs_of_no_work(request: Request) -> Needs:

@@ -10,7 +10,10 @@ from ..backend.arrays import HostArray
 from ..denoisers.base import Noise, Sample
 from ..noise.detail import Detail, measure_detail, typical_details
 from ..noise.estimate import estimate_of
+from ..noise.extent import Extent
+from ..noise.slices import Slices
 from ..noise.survey import Survey
+from .cubes import Cubes
 from .findings import find_noise
 from .light import is_dim
 from .plan import Plan
@@ -33,7 +36,10 @@ def plan_images(request: Request, source: Source) -> list[Plan]:
     plans: list[Plan] = []
     # Images whose valid pixels fill the same box are sampled on the same lattice.
     for images in _sets_of_equal_rows(extent.box.reshape(len(extent.box), -1)):
-        plans += _plan_surveyed(request, Sampler(request, source, images, extent[images]))
+        if request.settings.space.is_volume:
+            plans += _plan_volumes(request, source, images, extent)
+        else:
+            plans += _plan_surveyed(request, Sampler(request, source, images, extent[images]), cubes=None)
     if _log.isEnabledFor(logging.INFO):
         for plan in plans:
             _log.info("%s; method %s", estimate_of(plan.noise), request.method.name)
@@ -63,7 +69,16 @@ def _sets_of_equal_rows(keys: HostArray) -> list[HostArray]:
     return np.split(order, np.flatnonzero(differs_from_next) + 1)
 
 
-def _plan_surveyed(request: Request, sampler: Sampler) -> Iterator[Plan]:
+def _plan_volumes(request: Request, source: Source, images: HostArray, extent: Extent) -> Iterator[Plan]:
+    """Plan volumes that share a box. Each is surveyed within its slices, along whichever axis those lie."""
+    cubes = Cubes.sampled(request, source, images, extent[images])
+    thick_axes = cubes.thick_axes(request)
+    for rows in _sets_of_equal_rows(thick_axes[:, None]):
+        sampler = Sampler(request, source, images[rows], extent[images[rows]], int(thick_axes[rows[0]]))
+        yield from _plan_surveyed(request, sampler, cubes[rows])
+
+
+def _plan_surveyed(request: Request, sampler: Sampler, cubes: Cubes | None) -> Iterator[Plan]:
     """Plan images that share a lattice. Those that would get the same denoiser share a plan."""
     images = sampler.images
     found = find_noise(request, sampler)
@@ -77,6 +92,10 @@ def _plan_surveyed(request: Request, sampler: Sampler) -> Iterator[Plan]:
     if request.method.follows_detail:
         details = measure_detail(survey, found.spectra, sigmas)
     keys = [details, sigmas > 0]
+    slices = [Slices()] * len(images)
+    if cubes is not None and request.settings.strength:
+        slices = cubes.slices(sigmas)
+        keys.append(np.reshape(slices, (len(images), -1)))
     if found.models is not None:  # an image with a model of its own runs alone
         keys.insert(0, np.arange(len(images)))
 
@@ -93,11 +112,11 @@ def _plan_surveyed(request: Request, sampler: Sampler) -> Iterator[Plan]:
         )
         if len(plan.noisy_channels) and request.settings.strength:
             own_survey = survey if len(rows) == len(images) else survey[rows]
-            plan = _with_denoiser(plan, own_survey, Detail(*details[rows[0]].tolist()))
+            plan = _with_denoiser(plan, own_survey, Detail(*details[rows[0]].tolist()), slices[rows[0]])
         yield plan
 
 
-def _with_denoiser(plan: Plan, survey: Survey, detail: Detail) -> Plan:
+def _with_denoiser(plan: Plan, survey: Survey, detail: Detail, slices: Slices) -> Plan:
     request = plan.request
     channels = plan.noisy_channels
     if len(channels) < request.layout.channels:
@@ -106,7 +125,7 @@ def _with_denoiser(plan: Plan, survey: Survey, detail: Detail) -> Plan:
     if model is not None:
         model = model.restricted_to(plan.sigmas[0] > 0)
     denoiser = request.method.configure(
-        request.settings, Sample(survey, detail), Noise(plan.sigmas[:, channels], model)
+        request.settings, Sample(survey, detail, slices), Noise(plan.sigmas[:, channels], model)
     )
     restores_light = (
         request.may_restore_light

@@ -62,6 +62,8 @@ class Request:
         finest = min(space.spacing)
         settings = Settings(
             space=replace(space, spacing=tuple(distance / finest for distance in space.spacing)),
+            spacing_is_stated=spacing is not None,
+            sigma_is_stated=sigma is not None,
             channels=layout.channels,
             strength=_checks.number("strength", strength, at_least=0),
             engine=_checks.choice("engine", engine, ENGINES),
@@ -93,6 +95,11 @@ class Request:
             precision=precision,
             device=device,
         )
+
+    @property
+    def time_axis(self) -> int | None:
+        """The axis along which frames help each other; None if there is none, or nothing is to be done."""
+        return self.layout.time if self.settings.strength else None
 
     @property
     def removes_impulses(self) -> bool:

@@ -11,6 +11,7 @@ from ..noise.blind import ENOUGH_BLOCKS
 from ..noise.extent import Extent
 from ..noise.sensed import patch_lattice, wide_lattice
 from ..noise.sensor.summary import PATCH
+from ..noise.slices import cube_lattice
 from ..noise.survey import Lattice, Survey
 from .pixels import Pixels
 from .request import Request
@@ -33,9 +34,9 @@ def measure(request: Request, pixels: Pixels, origin: tuple[int, ...] | None = N
     return pixels, extent
 
 
-def survey_lattice(extent: Extent) -> Lattice:
+def survey_lattice(extent: Extent, thick_axis: int = 0) -> Lattice:
     """Where the 8 x 8 blocks lie in images of this extent."""
-    return Lattice.for_noise(extent.box[0], channels=extent.low.shape[1])
+    return Lattice.for_noise(extent.box[0], extent.low.shape[1], thick_axis)
 
 
 def asks_sensor(request: Request, extent: Extent) -> bool:
@@ -54,17 +55,22 @@ def noise_lattices(request: Request, extent: Extent) -> list[Lattice]:
     lattices = [survey_lattice(extent)]
     if asks_sensor(request, extent):
         lattices += [patch_lattice(extent.box[0]), wide_lattice(extent.box[0])]
+    if request.settings.space.is_volume:
+        lattices.append(cube_lattice(extent.box[0], request.layout.channels))
+        lattices += [survey_lattice(extent, thick_axis) for thick_axis in (1, 2)]
     return lattices
 
 
 class Sampler:
     """Samples some images whose valid pixels fill the same box. It takes any fill value for a hole."""
 
-    def __init__(self, request: Request, source: Source, images: HostArray, extent: Extent) -> None:
+    def __init__(
+        self, request: Request, source: Source, images: HostArray, extent: Extent, thick_axis: int = 0
+    ) -> None:
         self._request = request
         self._source = source
         self.images = images
-        lattice = survey_lattice(extent)
+        lattice = survey_lattice(extent, thick_axis)
         pixels = source.sample(images, lattice)
         without_fill = _without_fill(extent, pixels)
         self.has_fill = without_fill is not None

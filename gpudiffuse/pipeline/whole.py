@@ -15,6 +15,7 @@ from .plan import Plan
 from .planning import plan_run
 from .request import Request
 from .sampling import measure
+from .series import Placed, apply_to_series
 
 
 class InMemory:
@@ -40,13 +41,17 @@ class Denoised(NamedTuple):
     plan: Plan
 
 
-def denoise_whole(request: Request, pixels: Pixels) -> Denoised:
-    """Plan and denoise images of the internal layout."""
+def denoise_whole(request: Request, pixels: Pixels, frames: range | None = None) -> Denoised:
+    """Plan and denoise images of the internal layout. Of a series, only these `frames` are returned."""
     with devices.working_where(pixels.values), np.errstate(over="ignore", under="ignore"):
         source = InMemory(request, pixels)
         plans = plan_run(request, source)
-        results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
         first_plan = next(plan for plan in plans if 0 in plan.images)
+        if request.time_axis is not None:
+            placed = [Placed(plan, plan.images) for plan in plans]
+            frames = frames or range(request.layout.shape[request.time_axis])
+            return Denoised(apply_to_series(placed, source.pixels, request.layout.series, frames), first_plan)
+        results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
         if len(results) == 1:
             return Denoised(results[0], first_plan)
         order = np.argsort(np.concatenate([plan.images for plan in plans]))

@@ -4,6 +4,7 @@ The graph has three passes over the chunks: one measures, one samples, and one d
 samples and plans travel between them in arrays of objects, with one object to a chunk.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,10 +26,14 @@ from ..pipeline.request import Request
 from ..pipeline.sampling import measure, noise_lattices
 from ..pipeline.statistics_pass import sampled_statistics, statistics_lattice
 from ..pipeline.whole import denoise_whole
-from .tiles import Piece, assembled, denoise_tile, lengths, relative_to, starts
+from ..series.merging import REACH
+from .tiles import Piece, assembled, denoise_tile, denoise_tile_of_series, lengths, relative_to, starts, with_neighbours
 
 _DaskArray: TypeAlias = da.Array
 _BlockId: TypeAlias = tuple[int, ...]
+
+# With shorter chunks, most of the work would go into the neighbours that are denoised only to help.
+_FEWEST_FRAMES_IN_A_CHUNK = 2 * REACH
 
 
 @dataclass(frozen=True)
@@ -64,9 +69,12 @@ class _ChunkTasks:
 
     def denoise_images(self, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> UserArray:
         """Do everything for a chunk that holds whole images."""
-        request = self.request.for_images(self._window(block_id))
-        result = denoise_whole(request, Pixels.of(request.layout, block, mask))
-        return _masked_like(block, request.layout.to_outer(result.values), ...)
+        core = self._window(block_id)
+        held = self._with_overlap(core)
+        request = self.request.for_images(held)
+        result = denoise_whole(request, Pixels.of(request.layout, block, mask), self._own_frames(core))
+        values = request.layout.with_shape(lengths(core)).to_outer(result.values)
+        return _masked_like(block, values, relative_to(core, held))
 
     def measure(self, block: Array, mask: Array | None = None, block_id: _BlockId = ()) -> HostArray:
         """The extent of one chunk."""
@@ -101,15 +109,28 @@ class _ChunkTasks:
         """Denoise one chunk, which comes with its overlap."""
         layout = self.request.layout
         core = self._window(block_id)
-        held = [
-            slice(max(0, part.start - overlap), min(length, part.stop + overlap))
-            for part, overlap, length in zip(core, self.overlap, layout.shape, strict=True)
-        ]
+        held = self._with_overlap(core)
+        inner = (layout.inner_window(held), layout.inner_window(core))
         with devices.working_where(block):
             pixels = Pixels.of(layout, block, mask)
-            result = denoise_tile(plan.item(), pixels, layout.inner_window(held), layout.inner_window(core))
+            if frames := self._own_frames(core):
+                result = denoise_tile_of_series(list(plan.flat), pixels, *inner, frames)
+            else:
+                result = denoise_tile(plan.item(), pixels, *inner)
             result = layout.with_shape(lengths(core)).to_outer(result)
         return _masked_like(block, result, relative_to(core, held))
+
+    def _with_overlap(self, core: Window) -> Window:
+        return tuple(
+            slice(max(0, part.start - overlap), min(length, part.stop + overlap))
+            for part, overlap, length in zip(core, self.overlap, self.request.layout.shape, strict=True)
+        )
+
+    def _own_frames(self, core: Window) -> range | None:
+        """Where a chunk's own frames lie among those that it holds; None without a time axis."""
+        if self.request.time_axis is None:
+            return None
+        return with_neighbours(core, self.request)[1]
 
     def _lattices(self, extent: Extent) -> list[Lattice]:
         """Every lattice that planning may ask for."""
@@ -190,27 +211,37 @@ def denoise_lazily(request: Request, image: _DaskArray, mask: UserArray) -> _Das
     """Build the graph that denoises a Dask array. The result is chunked as the image is."""
     layout = request.layout
     like_result = {"dtype": request.dtype, "meta": da.utils.meta_from_array(image).astype(request.dtype)}
-    if all(image.numblocks[axis] == 1 for axis in layout.spatial):
-        arrays = _Inputs(request, image, mask, chunks={}).loaded()
-        result = da.map_blocks(_ChunkTasks.of(request, arrays[0]).denoise_images, *arrays, **like_result)
-        return result.rechunk(image.chunks)
-
-    needs = worst_needs(request)
-    chunks: dict[int, Any] = dict.fromkeys(layout.batch, 1)
+    chunks: dict[int, Any] = {}
     overlap = [0] * image.ndim
-    for axis, halo in layout.by_spatial_axis(needs.halo).items():
-        # Dask takes an overlap from the nearest chunk only, so smaller chunks are joined.
-        width = halo + needs.alignment - 1
-        chunks[axis] = da.overlap.ensure_minimum_chunksize(min(width, image.shape[axis]), image.chunks[axis])
+
+    def overlap_along(axis: int, width: int, shortest: int) -> None:
+        """Dask takes an overlap from the nearest chunk only, so smaller chunks are joined."""
+        chunks[axis] = da.overlap.ensure_minimum_chunksize(min(shortest, image.shape[axis]), image.chunks[axis])
         if len(chunks[axis]) > 1:
             overlap[axis] = width
-    inputs = _Inputs(request, image, mask, chunks)
-    plans = _lazy_plans(inputs, needs.uses_statistics)
-    arrays = inputs.loaded(after=plans)
-    overlapping = [da.overlap.overlap(array, tuple(overlap), "none") for array in arrays]
-    tasks = _ChunkTasks.of(request, arrays[0], overlap=tuple(overlap))
-    result = da.map_blocks(tasks.denoise, plans, *overlapping, chunks=arrays[0].chunks, **like_result)
-    return result.rechunk(image.chunks)
+
+    def on_each_chunk(task: Callable[..., UserArray], arrays: list[_DaskArray], *plans: _DaskArray) -> _DaskArray:
+        tasks = _ChunkTasks.of(request, arrays[0], overlap=tuple(overlap))
+        held = [da.overlap.overlap(array, tuple(overlap), "none") if any(overlap) else array for array in arrays]
+        result = da.map_blocks(functools.partial(task, tasks), *plans, *held, chunks=arrays[0].chunks, **like_result)
+        return result.rechunk(image.chunks)
+
+    time = request.time_axis
+    if time is not None:
+        overlap_along(time, REACH, _FEWEST_FRAMES_IN_A_CHUNK)
+    if all(image.numblocks[axis] == 1 for axis in layout.spatial):
+        return on_each_chunk(_ChunkTasks.denoise_images, _Inputs(request, image, mask, chunks).loaded())
+
+    needs = worst_needs(request)
+    for axis, halo in layout.by_spatial_axis(needs.halo).items():
+        width = halo + needs.alignment - 1
+        overlap_along(axis, width, width)
+    one_by_one = dict.fromkeys(layout.batch, 1)
+    plans = _lazy_plans(_Inputs(request, image, mask, chunks | one_by_one), needs.uses_statistics)
+    arrays = _Inputs(request, image, mask, one_by_one | chunks).loaded(after=plans)
+    if time is not None:  # a chunk needs the plan of every frame that it holds
+        plans = da.overlap.overlap(plans.rechunk({time: chunks[time]}, method="tasks"), {time: overlap[time]}, "none")
+    return on_each_chunk(_ChunkTasks.denoise, arrays, plans)
 
 
 def plan_now(request: Request, image: _DaskArray, mask: UserArray) -> list[Plan]:

@@ -19,14 +19,27 @@ from ..noise.extent import Extent
 from ..noise.survey import Lattice
 from ..pipeline.apply import apply_plan
 from ..pipeline.pixels import Pixels
-from ..pipeline.plan import Plan
+from ..pipeline.plan import Plan, needs_of_series
 from ..pipeline.planning import plan_run
 from ..pipeline.request import Request
 from ..pipeline.sampling import measure
 from ..pipeline.statistics import ReplayedThenStopped, UnknownStatistic
 from ..pipeline.whole import Denoised, denoise_whole
+from ..series.merging import REACH
 from .budget import bytes_per_pixel, tiling
-from .tiles import Piece, assembled, denoise_tile, lengths, places_in, starts, windows, with_halo, within
+from .tiles import (
+    Piece,
+    assembled,
+    denoise_tile,
+    denoise_tile_of_series,
+    lengths,
+    places_in,
+    starts,
+    windows,
+    with_halo,
+    with_neighbours,
+    within,
+)
 
 # Both take a window on the user's axes. The reader returns its values, and its mask or None.
 Reader = Callable[[Window], tuple[HostArray, HostArray | None]]
@@ -36,6 +49,8 @@ _TASKS_PER_WORKER = 2  # one runs while the next travels
 _SMALLEST_SHIPMENT = 1 << 20  # pixels
 # A tile that only waits here for a worker takes this many times less memory than one that runs.
 _WAITING_TILES_PER_RUNNING = 6
+# The neighbours at both ends are denoised only to help, so with fewer frames most of the work would be wasted.
+_FEWEST_FRAMES_HELD = 3 * REACH
 
 _Item = TypeVar("_Item")
 _Loaded = TypeVar("_Loaded")
@@ -105,12 +120,33 @@ def read_ahead(load: Callable[[_Item], _Loaded], items: Iterable[_Item]) -> Iter
 def _tasks(request: Request, read: Reader, most_pixels: float) -> Iterator[_Task]:
     """Images that fit go several to a task, and one that does not goes tile by tile."""
     images_that_fit = int(most_pixels // math.prod(request.settings.space.shape))
+    if request.time_axis is not None:
+        yield from _tasks_of_series(request, read, most_pixels, images_that_fit)
+        return
     for window in _batch_windows(request.layout, max(images_that_fit, 1)):
         part = request.for_images(window)
         if images_that_fit:
             yield _Task(window, functools.partial(denoise_whole, part, Pixels.of(request.layout, *read(window))))
         else:
             yield from _TiledImage(part, window, read, most_pixels).tasks()
+
+
+def _tasks_of_series(request: Request, read: Reader, most_pixels: float, frames_that_fit: int) -> Iterator[_Task]:
+    """Each task has some frames and their neighbours: whole if enough of them fit, or else one tile of them."""
+    layout = request.layout
+    assert layout.time is not None
+    length = layout.shape[layout.time]
+    held_frames = min(length, max(frames_that_fit, _FEWEST_FRAMES_HELD))
+    steps = [1 if axis in layout.batch else size for axis, size in enumerate(layout.shape)]
+    steps[layout.time] = length if held_frames == length else held_frames - 2 * REACH
+    tiled = _TiledSeries(request, read, most_pixels, held_frames)
+    for core in windows(layout.shape, steps):
+        held, frames = with_neighbours(core, request)
+        if held_frames <= frames_that_fit:
+            pixels = Pixels.of(layout, *read(held))
+            yield _Task(core, functools.partial(denoise_whole, request.for_images(held), pixels, frames))
+        else:
+            yield from tiled.tasks(core)
 
 
 def _batch_windows(layout: Layout, most_images: int) -> Iterator[Window]:
@@ -144,6 +180,12 @@ class _LoadedTile(NamedTuple):
 
 def _denoise_loaded(plan: Plan, tile: _LoadedTile) -> Denoised:
     return Denoised(denoise_tile(plan, tile.pixels, tile.held, tile.core), plan)
+
+
+def _on_user_axes(layout: Layout, tile: Window, images: Window) -> Window:
+    """A spatial tile of the images that a window on the user's axes holds."""
+    spatial = layout.by_spatial_axis(tile)
+    return tuple(spatial.get(axis, part) for axis, part in enumerate(images))
 
 
 class _TiledImage:
@@ -203,16 +245,53 @@ class _TiledImage:
 
     def _outer(self, tile: Window) -> Window:
         """A tile's window on the user's axes."""
-        spatial = self._request.layout.by_spatial_axis(tile)
-        return tuple(spatial.get(axis, part) for axis, part in enumerate(self._window))
+        return _on_user_axes(self._request.layout, tile, self._window)
 
     def _load(self, tile: Window) -> Pixels:
         return Pixels.of(self._request.layout, *self._read(self._outer(tile)))
 
     def _tiles(self, plan: Plan) -> Iterator[_LoadedTile]:
         def load(core: Window) -> _LoadedTile:
-            held = with_halo(core, plan)
+            held = with_halo(core, plan.needs, self._shape)
             return _LoadedTile(core, held, self._load(held))
 
         cores = tiling(self._shape, plan.needs.halo, plan.needs.alignment, self._most_pixels)
         return (tile for _, tile in read_ahead(load, cores))
+
+
+def _denoise_loaded_series(plans: list[Plan], tile: _LoadedTile, frames: range) -> Denoised:
+    return Denoised(denoise_tile_of_series(plans, tile.pixels, tile.held, tile.core, frames), plans[0])
+
+
+class _TiledSeries:
+    """Cuts frames that are too large into tiles. It keeps the plans that the next frames will need again."""
+
+    def __init__(self, request: Request, read: Reader, most_pixels: float, held_frames: int) -> None:
+        self._request = request
+        self._read = read
+        self._most_pixels = most_pixels
+        self._held_frames = held_frames
+        self._plans: dict[tuple[int, ...], Plan] = {}  # by where the frame starts
+
+    def tasks(self, window: Window) -> Iterator[_Task]:
+        """A task for each tile of the frames in a window on the user's axes."""
+        request = self._request
+        layout = request.layout
+        assert layout.time is not None
+        held, frames = with_neighbours(window, request)
+        times = range(held[layout.time].start, held[layout.time].stop)
+        singles = [(*held[: layout.time], slice(time, time + 1), *held[layout.time + 1 :]) for time in times]
+        self._plans = {starts(frame): self._plans.get(starts(frame)) or self._planned(frame) for frame in singles}
+        plans = list(self._plans.values())
+        needs = needs_of_series(plans)
+        shape = request.settings.space.shape
+        for core in tiling(shape, needs.halo, needs.alignment, self._most_pixels / self._held_frames):
+            with_its_halo = with_halo(core, needs, shape)
+            pixels = Pixels.of(layout, *self._read(_on_user_axes(layout, with_its_halo, held)))
+            run = functools.partial(_denoise_loaded_series, plans, _LoadedTile(core, with_its_halo, pixels), frames)
+            yield _Task(_on_user_axes(layout, core, window), run)
+
+    def _planned(self, frame: Window) -> Plan:
+        request = self._request.for_images(frame)
+        [plan] = plan_run(request, _TiledImage(request, frame, self._read, self._most_pixels))
+        return plan

@@ -13,10 +13,14 @@ import numpy as np
 
 from ..backend.arrays import Array, HostArray, Window
 from ..backend.namespace import to_host
+from ..denoisers.base import Needs
 from ..noise.survey import Lattice
 from ..pipeline.apply import apply_on_device
 from ..pipeline.pixels import Pixels
-from ..pipeline.plan import Plan
+from ..pipeline.plan import Plan, needs_of_series
+from ..pipeline.request import Request
+from ..pipeline.series import Placed, apply_to_series
+from ..series.merging import REACH
 
 
 def starts(window: Window) -> tuple[int, ...]:
@@ -50,21 +54,49 @@ def within(part: Window, whole: Window) -> Window:
     return (slice(None), slice(None), *relative_to(part, whole))
 
 
-def with_halo(core: Window, plan: Plan) -> Window:
-    """The core with the halo that the plan needs, aligned as it needs, and ending at the image's border."""
-    alignment = plan.needs.alignment
+def with_halo(core: Window, needs: Needs, shape: Sequence[int]) -> Window:
+    """The core with the halo that is needed, aligned as needed, and ending at the image's border."""
+    alignment = needs.alignment
     return tuple(
         slice(max(0, part.start - halo) // alignment * alignment, min(length, part.stop + halo))
-        for part, halo, length in zip(core, plan.needs.halo, plan.request.settings.space.shape, strict=True)
+        for part, halo, length in zip(core, needs.halo, shape, strict=True)
+    )
+
+
+def _needed_part(held: Window, core: Window, needs: Needs, shape: Sequence[int]) -> Window:
+    """What a core needs of the window that is held. A rare alignment may cost a little of the halo."""
+    return tuple(
+        slice(max(wanted.start, -(-part.start // needs.alignment) * needs.alignment), wanted.stop)
+        for wanted, part in zip(with_halo(core, needs, shape), held, strict=True)
     )
 
 
 def denoise_tile(plan: Plan, pixels: Pixels, held: Window, core: Window) -> Array:
     """Denoise `core`. The pixels cover `held`, which must contain it with the plan's halo."""
-    window = with_halo(core, plan)
+    window = _needed_part(held, core, plan.needs, plan.request.settings.space.shape)
     with np.errstate(over="ignore", under="ignore"):
         result = apply_on_device(plan, pixels[within(window, held)].with_holes_marked(), starts(window))
     return result[within(core, window)]
+
+
+def denoise_tile_of_series(plans: Sequence[Plan], pixels: Pixels, held: Window, core: Window, frames: range) -> Array:
+    """Likewise for some frames of one series. There is a plan for each frame that is held."""
+    request = plans[0].request
+    window = _needed_part(held, core, needs_of_series(plans), request.settings.space.shape)
+    placed = [Placed(plan, np.array([frame])) for frame, plan in enumerate(plans)]
+    pixels = pixels[within(window, held)].with_holes_marked()
+    with np.errstate(over="ignore", under="ignore"):
+        result = apply_to_series(placed, pixels, np.arange(len(plans))[None], frames, starts(window))
+    return result[within(core, window)]
+
+
+def with_neighbours(core: Window, request: Request) -> tuple[Window, range]:
+    """A window on the user's axes, widened by the frames that help its own; and where those lie in it."""
+    axis = request.time_axis
+    assert axis is not None
+    own = core[axis]
+    held = slice(max(0, own.start - REACH), min(request.layout.shape[axis], own.stop + REACH))
+    return (*core[:axis], held, *core[axis + 1 :]), range(own.start - held.start, own.stop - held.start)
 
 
 def places_in(lattice: Lattice, window: Window) -> list[HostArray] | None:

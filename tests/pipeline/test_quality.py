@@ -1,7 +1,6 @@
 """How clean the results are, on the reference images."""
 
 import functools
-import itertools
 import json
 import tracemalloc
 
@@ -82,19 +81,8 @@ def test_most_oct_scans_are_level_with_the_tuned_peer(data):
     assert np.median(gains_over_the_tuned_peer(data / "fields/oct")) > -0.05
 
 
-_UNSTATED_SPACING = pytest.mark.xfail(
-    strict=True, reason="its thick slices have no stated spacing, so they are diffused into each other as if thin"
-)
-
-
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        *itertools.product(["S0_10slices.nii.gz", "aniso_vox.nii.gz"], ["auto", "end-ccad"]),
-        ("mri-stack.tif", "auto"),
-        pytest.param("mri-stack.tif", "end-ccad", marks=_UNSTATED_SPACING),
-    ],
-)
+@pytest.mark.parametrize("method", ["auto", "end-ccad", "perona-malik", "tv"])
+@pytest.mark.parametrize("name", ["S0_10slices.nii.gz", "aniso_vox.nii.gz", "mri-stack.tif"])
 def test_a_volume_beats_its_slices(data, name, method):
     picture = gd.io.read(data / "volumes" / name)
     volume = np.squeeze(picture.data).astype(np.float32)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...backend.arrays import Array
 from ...backend.namespace import contiguous
-from ..base import Needs
+from ..base import Needs, Tile
 
 # A wider halo would be paid for by every Dask array, whose overlap is chosen before any pixel is read.
 _MOST_HALO_FACTOR = 2
@@ -25,12 +25,19 @@ def for_period(needs: Needs, period: tuple[int, int]) -> Needs:
     )
 
 
-def by_phase(image: Array, period: tuple[int, int], denoise: Callable[[Array], Array]) -> Array:
-    """Apply `denoise` to every image that starts within the period and takes steps of it. It overwrites `image`."""
+def by_phase(tile: Tile, period: tuple[int, int], denoise: Callable[[Tile], Array]) -> Array:
+    """Apply `denoise` to every image that starts within the period and takes steps of it. It overwrites the tile."""
     if period == (1, 1):
-        return denoise(image)
+        return denoise(tile)
     down, across = period
+    image = tile.image
     for top in range(min(down, image.shape[2])):
         for left in range(min(across, image.shape[3])):
-            image[:, :, top::down, left::across] = denoise(contiguous(image[:, :, top::down, left::across]))
+            phase = (..., slice(top, None, down), slice(left, None, across))
+            part = Tile(contiguous(image[phase]), tile.launcher)
+            if tile.variance is not None:
+                part = replace(part, variance=contiguous(tile.variance[phase]))
+            if tile.frame is not None:
+                part = replace(part, frame=contiguous(tile.frame[phase]))
+            image[phase] = denoise(part)
     return image

@@ -30,23 +30,43 @@ _KERNELS = ("GreyStage", "ColourStage")
 Precision = Callable[[int, Array], Array]
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     """One stage's matrices, on the image's device."""
 
     analysis: Array
     pooling: Array
     mixing: Array
     synthesis: Array
-    precision: Array | None  # 1 / variance, at the resolution of the level above; None for 1
+    precision: Array | None = None  # 1 / variance, at the resolution of the level above; None for 1
+
+    def with_precision(self, precision: Array | None) -> "Stage":
+        return self._replace(precision=precision)
+
+
+def stages_on(like: Array, network: Network) -> list[Stage]:
+    """A network's stages, on the device and in the dtype of an image."""
+    stacks = [
+        contiguous(asarray_like(like, stack))
+        for stack in (network.analysis, network.pooling, network.mixing, network.synthesis)
+    ]
+    return [Stage(*(stack[index, ...] for stack in stacks)) for index in range(network.spec.stages)]
+
+
+def divergence(image: Array, stage: Stage, spec: NetworkSpec, launcher: Launcher | None) -> Array:
+    """K'(g Ku) alone, for a loop that keeps its own pyramid."""
+    if not launcher:
+        return _ArrayPyramid(image, spec).run_stage(image, None, stage, level=1, fidelity=0.0)
+    grid = Grid(image.shape, numpy_dtype(image))
+    out = launcher.empty(grid.shape, grid.dtype)
+    members = {"u": contiguous(image), "out": out, "filters": spec.filters, **stage._asdict()}
+    launcher.launch(_kernel_for(spec), grid, stage=members)
+    return out
 
 
 def diffuse(start: Array, network: Network, launcher: Launcher | None, precision: Precision | None = None) -> Array:
     """Denoise (batch, 1 or 3, row, column). Without `precision`, each component has unit noise."""
     levels = network.spec.levels
-    stacks = [
-        contiguous(asarray_like(start, stack))
-        for stack in (network.analysis, network.pooling, network.mixing, network.synthesis)
-    ]
+    stages = stages_on(start, network)
     start = contiguous(start)
     pyramid: _ArrayPyramid | _CompiledPyramid
     pyramid = _CompiledPyramid(start, network.spec, launcher) if launcher else _ArrayPyramid(start, network.spec)
@@ -57,9 +77,8 @@ def diffuse(start: Array, network: Network, launcher: Launcher | None, precision
             images.append(pyramid.halve(images[-1], level))
         coarser = None
         for level in reversed(range(levels)):
-            analysis, pooling, mixing, synthesis = (stack[step * levels + level, ...] for stack in stacks)
             local = precision(level, images[level + 1]) if precision else None
-            stage = _Stage(analysis, pooling, mixing, synthesis, local)
+            stage = stages[step * levels + level].with_precision(local)
             u = pyramid.run_stage(images[level], coarser, stage, level, fidelity)
             coarser = u
     return u
@@ -76,7 +95,7 @@ class _ArrayPyramid:
     def halve(self, image: Array, level: int) -> Array:
         return halve(image, None)
 
-    def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
+    def run_stage(self, u: Array, coarser: Array | None, stage: Stage, level: int, fidelity: float) -> Array:
         """What this level and those above remove; at level 0, the next u."""
         batch, _, height, width = u.shape
         removed: Field = 0.0
@@ -109,7 +128,7 @@ class _ArrayPyramid:
         padded = self.xp.concat([first] * reach + [image] + [last] * reach, axis=axis)
         return [section(padded, axis, tap, tap + length) for tap in range(self.taps)]
 
-    def _divergence(self, u: Array, stage: _Stage, precision: Array | None) -> Array:
+    def _divergence(self, u: Array, stage: Stage, precision: Array | None) -> Array:
         """K'(g Ku)."""
         xp = self.xp
         batch, channels, height, width = u.shape
@@ -157,7 +176,7 @@ class _CompiledPyramid:
     def halve(self, image: Array, level: int) -> Array:
         return halve(image, self.launcher, out=self.buffers[level][0])
 
-    def run_stage(self, u: Array, coarser: Array | None, stage: _Stage, level: int, fidelity: float) -> Array:
+    def run_stage(self, u: Array, coarser: Array | None, stage: Stage, level: int, fidelity: float) -> Array:
         first, second = self.buffers[level]
         out = second if u is first else first
         members = {

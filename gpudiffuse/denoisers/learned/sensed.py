@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backend.arrays import Array
-from ...backend.launcher import Launcher
-from ...backend.namespace import namespace, section
+from ...backend.namespace import namespace
+from ...backend.pyramid import pyramid
 from ...noise.sensor.network import CELL
 from ...noise.sensor.reading import LocalNoise, Reading
 from ...noise.sensor.summary import Summary
@@ -70,19 +70,24 @@ class SensedDenoiser(Denoiser):
         return network
 
     def run(self, tile: Tile) -> Array:
-        return by_phase(tile.image, self.period, lambda image: self._run_on(image, tile.launcher))
+        return by_phase(tile, self.period, self._run_on)
 
-    def _run_on(self, image: Array, launcher: Launcher | None) -> Array:
+    def _run_on(self, tile: Tile) -> Array:
         if len(self.readings) == 1:
-            return self._diffuse(image, self.readings[0], launcher)
+            return self._diffuse(tile, self.readings[0], slice(None))
         results = [
-            self._diffuse(section(image, 1, channel, channel + 1), reading, launcher)
-            for channel, reading in enumerate(self.readings)
+            self._diffuse(tile, reading, slice(channel, channel + 1)) for channel, reading in enumerate(self.readings)
         ]
-        return namespace(image).concat(results, axis=1)
+        return namespace(tile.image).concat(results, axis=1)
 
-    def _diffuse(self, image: Array, reading: Reading, launcher: Launcher | None) -> Array:
+    def _diffuse(self, tile: Tile, reading: Reading, channels: slice) -> Array:
+        image = tile.image[:, channels, ...]
+        launcher = tile.launcher
         network = load(f"{NAME_BY_CHANNELS[image.shape[1]]}-sensed")
         network = network.conditioned(reading.embedding).for_scales(reading.scales)
-        noise = LocalNoise(image, reading, self.settings.strength, launcher)
-        return diffuse(image, network, launcher, noise.precision)
+        sensed = image if tile.frame is None else tile.frame[:, channels, ...]
+        noise = LocalNoise(sensed, reading, self.settings.strength, launcher)
+        if tile.variance is None:
+            return diffuse(image, network, launcher, noise.precision)
+        shares = pyramid(tile.variance, network.spec.levels, launcher)[1:]
+        return diffuse(image, network, launcher, lambda level, coarser: noise.precision(level, coarser) / shares[level])

@@ -1,11 +1,9 @@
 """The learned method in units of the noise, for noise that a formula describes.
 
-It applies two-dimensional networks to any number of channels, to volumes and to signals.
+It takes signals, images and volumes, with any number of channels.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,27 +11,23 @@ import numpy as np
 
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Launcher
-from ...backend.layout import Space
-from ...backend.namespace import asarray_like, contiguous, namespace, section
-from ...backend.pyramid import halve
-from ...noise.channels import OPPONENT, mix
+from ...backend.namespace import namespace, section
 from ...noise.components import RELATIVE_LEVEL_FEATURE
 from ...noise.facts import has_equal_channels
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Noise, Sample, Settings, Tile
+from . import volume
 from .interleaving import by_phase, for_period
-from .network import diffuse
+from .planes import Planes, slice_by_slice
+from .slicing import Slicing, slicing_axis_of
 from .subspace import ALIGNMENT, FEWEST_BANDS, Subspace, find_subspace
-from .weights import Network, load, network_for
+from .weights import load, network_for
 
 # Correlated noise from real sensors has a coarse part that 8 x 8 blocks cannot measure.
 _COARSE_NOISE_MARGIN = 1.2
 _HALO = 40  # the networks see further, but what they see there moves a pixel by under 0.02 sigma
 _HOLE_FILL = 8
 _IMAGES_HELD = 8
-_SLICES_TOGETHER = 3  # they pass for the channels of a colour image
-_SHORTEST_FILTERED_AXIS = 8
-_SLAB_PIXELS = 1 << 20  # bounds the memory that a volume's overlapping triples take
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,7 @@ class StabilisedDenoiser(Denoiser):
     channels_apart: bool  # whether each channel is denoised alone, and not mixed with the others
     period: tuple[int, int]
     subspaces: tuple[Subspace, ...] = ()  # one for each image, if they have many bands
+    slicing: Slicing | None = None  # for a volume
 
     @classmethod
     def of(cls, settings: Settings, sample: Sample, noise: Noise) -> "StabilisedDenoiser":
@@ -73,6 +68,8 @@ class StabilisedDenoiser(Denoiser):
         if apart:
             stabiliser = replace(stabiliser, mixing=None)
         denoiser = cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
+        if settings.space.is_volume:
+            denoiser = replace(denoiser, slicing=Slicing.of(settings, sample.slices, model))
         if components >= FEWEST_BANDS and descriptors is None and period == (1, 1) and not apart:
             return denoiser.in_subspaces(sample.survey)
         return denoiser
@@ -89,11 +86,13 @@ class StabilisedDenoiser(Denoiser):
         return replace(self, stabiliser=self.stabiliser[rows], subspaces=subspaces)
 
     @staticmethod
-    def needs_for(settings: Settings, period: tuple[int, int]) -> Needs:
-        """The networks' needs, which do not depend on the image."""
+    def needs_for(settings: Settings, period: tuple[int, int], slicing_axis: int | None = None) -> Needs:
+        """The networks' needs. Without a `slicing_axis`, they hold for whichever a volume may get."""
         halo = [_HALO] * len(settings.space.shape)
-        if settings.space.is_volume:
-            halo[_slicing_axis(settings.space)] = _SLICES_TOGETHER - 1
+        if slicing_axis is None and settings.space.is_volume and settings.spacing_is_stated:
+            slicing_axis = slicing_axis_of(settings.space)
+        if slicing_axis is not None:
+            halo[slicing_axis] = volume.HALO
         alignment = 2 ** (load("grey").spec.levels - 1)  # a tile's pyramid must line up with the image's
         if settings.channels >= FEWEST_BANDS:
             alignment = math.lcm(alignment, ALIGNMENT)
@@ -108,7 +107,7 @@ class StabilisedDenoiser(Denoiser):
 
     @property
     def needs(self) -> Needs:
-        return self.needs_for(self.settings, self.period)
+        return self.needs_for(self.settings, self.period, self.slicing.axis if self.slicing else None)
 
     def describe(self) -> str:
         if self.subspaces and self.subspaces[0].rank < self.components:
@@ -117,8 +116,8 @@ class StabilisedDenoiser(Denoiser):
 
     def _network_in_words(self) -> str:
         noise = "white" if self.descriptors is None else "real"
-        if self.settings.space.is_volume:
-            return f"colour network for {noise} noise, on each three slices"
+        if self.slicing:
+            return self.slicing.in_words(noise)
         if self.channels_apart:
             return f"grey network for {noise} noise, on each channel"
         if self.components == 3:
@@ -131,20 +130,18 @@ class StabilisedDenoiser(Denoiser):
         # With a map of the noise, the weak components are not unit noise.
         if self.subspaces and tile.variance is None:
             return self._run_in_subspaces(tile.image, tile.launcher)
-        return by_phase(
-            tile.image, self.period, lambda image: self._run_on(_Planes(image, tile.variance), tile.launcher)
-        )
+        return by_phase(tile, self.period, lambda part: self._run_on(Planes(part.image, part.variance), part.launcher))
 
     def _run_in_subspaces(self, images: Array, launcher: Launcher | None) -> Array:
         def diffuse_each(components: Array) -> Array:
-            return self._run_as_grey(_Planes(components, None), None, launcher)
+            return self._run_as_grey(Planes(components, None), None, launcher)
 
         for index, subspace in enumerate(self.subspaces):
             image = images[index : index + 1, ...]
             images[index : index + 1, ...] = subspace.denoise(image, diffuse_each, launcher)
         return images
 
-    def _run_on(self, planes: "_Planes", launcher: Launcher | None) -> Array:
+    def _run_on(self, planes: "Planes", launcher: Launcher | None) -> Array:
         if not self.settings.space.is_volume and not self.channels_apart and self.components in (1, 3):
             return planes.diffuse(network_for(self.components, self.descriptors), launcher)
         if self.descriptors is None:
@@ -160,91 +157,12 @@ class StabilisedDenoiser(Denoiser):
             return results[0]
         return namespace(planes.image).concat(results, axis=1)
 
-    def _run_as_grey(self, planes: "_Planes", descriptors: HostArray | None, launcher: Launcher | None) -> Array:
+    def _run_as_grey(self, planes: "Planes", descriptors: HostArray | None, launcher: Launcher | None) -> Array:
         """Denoise each component as an image or a volume of its own."""
         xp = namespace(planes.image)
-        if not self.settings.space.is_volume:
-            return _slice_by_slice(planes, descriptors, launcher)
-        axis = 2 + _slicing_axis(self.settings.space)
+        if not self.slicing:
+            return slice_by_slice(planes, descriptors, launcher)
+        axis = 2 + self.slicing.axis
         shape = xp.moveaxis(planes.image, axis, 2).shape
         volumes = planes.rearranged(lambda array: xp.reshape(xp.moveaxis(array, axis, 2), (-1, *shape[2:])))
-        return xp.moveaxis(xp.reshape(_denoise_volumes(volumes, descriptors, launcher), shape), 2, axis)
-
-
-@dataclass(frozen=True)
-class _Planes:
-    """Images, and the variance of their noise at each pixel if that is not 1. It broadcasts against them."""
-
-    image: Array
-    variance: Array | None
-
-    def rearranged(self, function: Callable[[Array], Array]) -> "_Planes":
-        if self.variance is None:
-            return _Planes(function(self.image), None)
-        variance = namespace(self.image).broadcast_to(self.variance, self.image.shape)
-        return _Planes(function(self.image), function(variance))
-
-    def diffuse(self, network: Network, launcher: Launcher | None) -> Array:
-        """Run a network on (batch, 1 or 3, row, column)."""
-        if self.variance is None:
-            return diffuse(self.image, network, launcher)
-        variance = namespace(self.image).mean(self.variance, axis=1, keepdims=True)
-        precisions = []
-        for _ in range(network.spec.levels):
-            variance = halve(variance, launcher)
-            precisions.append(contiguous(1 / variance))
-        return diffuse(self.image, network, launcher, lambda level, coarser: precisions[level])
-
-
-def _slicing_axis(space: Space) -> int:
-    """A volume is cut into slices across an axis too short to filter along, or else across its coarsest."""
-
-    def preference(axis: int) -> tuple[bool, float, int]:
-        length = space.shape[axis]
-        is_too_short = length < _SHORTEST_FILTERED_AXIS and length == min(space.shape)
-        return is_too_short, space.spacing[axis], -axis
-
-    return max(range(3), key=preference)
-
-
-def _slice_by_slice(stacks: _Planes, descriptors: HostArray | None, launcher: Launcher | None) -> Array:
-    """Run the grey network on each plane of (stack, plane, row, column)."""
-    xp = namespace(stacks.image)
-    planes = stacks.rearranged(lambda array: xp.reshape(array, (-1, 1, *array.shape[2:])))
-    return xp.reshape(planes.diffuse(network_for(1, descriptors), launcher), stacks.image.shape)
-
-
-def _as_triples(volumes: Array, windows: list[slice]) -> Array:
-    xp = namespace(volumes)
-    stacked = xp.stack([volumes[:, window, ...] for window in windows], axis=2)
-    return xp.reshape(stacked, (-1, *stacked.shape[2:]))
-
-
-def _denoise_volumes(volumes: _Planes, descriptors: HostArray | None, launcher: Launcher | None) -> Array:
-    """Every three neighbouring slices pass for the channels of a colour image, so each is estimated thrice.
-
-    A fourth estimate, of the slice alone, helps where thick slices have little in common.
-    """
-    xp = namespace(volumes.image)
-    count, depth, *plane = volumes.image.shape
-    total = _slice_by_slice(volumes, descriptors, launcher)
-    triples = depth - _SLICES_TOGETHER + 1
-    if triples < 1:
-        return total
-    if descriptors is not None:
-        descriptors = np.tile(descriptors, (_SLICES_TOGETHER, 1))
-    network = network_for(_SLICES_TOGETHER, descriptors)
-    per_slab = max(1, _SLAB_PIXELS // (count * math.prod(plane)))
-    for first in range(0, triples, per_slab):
-        in_slab = min(per_slab, triples - first)
-        windows = [slice(first + offset, first + offset + in_slab) for offset in range(_SLICES_TOGETHER)]
-        slab = volumes.rearranged(functools.partial(_as_triples, windows=windows))
-        basis = np.broadcast_to(OPPONENT, (slab.image.shape[0], *OPPONENT.shape))
-        slab = replace(slab, image=mix(slab.image, basis, launcher))
-        clean = mix(slab.diffuse(network, launcher), basis.mT, launcher)
-        clean = xp.reshape(clean, (count, in_slab, _SLICES_TOGETHER, *plane))
-        for offset, window in enumerate(windows):
-            total[:, window, ...] += clean[:, :, offset, ...]
-    estimates = 1 + np.convolve(np.ones(triples), np.ones(_SLICES_TOGETHER))
-    total /= asarray_like(total, estimates[:, None, None])
-    return total
+        return xp.moveaxis(xp.reshape(self.slicing.denoise(volumes, descriptors, launcher), shape), 2, axis)

@@ -27,6 +27,7 @@ class NetworkSpec:
     taps: int  # along each side of a filter
     levels: int  # of its pyramid
     steps: int
+    channels_are_slices: bool = False  # as in the network for volumes
 
     @property
     def stages(self) -> int:
@@ -103,8 +104,12 @@ def load(name: str) -> Network:
     # Restore the zero means that rounding to half precision disturbed. These are views.
     analysis = arrays["analysis"].reshape(spec.stages, spec.channels, spec.taps**2, spec.filters)
     synthesis = arrays["synthesis"].reshape(spec.stages, spec.filters, spec.channels, spec.taps, spec.taps)
-    analysis -= analysis.mean(axis=2, keepdims=True)
-    synthesis -= synthesis.mean(axis=(3, 4), keepdims=True)
+    if spec.channels_are_slices:
+        analysis -= analysis.mean(axis=(1, 2), keepdims=True)
+        synthesis -= synthesis.mean(axis=(2, 3, 4), keepdims=True)
+    else:
+        analysis -= analysis.mean(axis=2, keepdims=True)
+        synthesis -= synthesis.mean(axis=(3, 4), keepdims=True)
     arrays["synthesis"] = np.moveaxis(synthesis, 4, 2).reshape(spec.stages, spec.filters * spec.taps, -1)
     return Network(spec, **arrays)
 

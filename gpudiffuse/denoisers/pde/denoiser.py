@@ -24,6 +24,8 @@ _ALIGNMENT = 4
 # The floats that a run holds for each pixel: copies of the image, two weights for each axis, and M, R and a spare.
 _IMAGES_HELD = 6
 _PLANES_HELD = 3
+# A measured spacing is rounded down, and diffusing too far across slices costs more than too little.
+_SPACING_MARGIN = 1.5
 _SKEWED_NOISE = ("poisson", "speckle")
 
 
@@ -92,6 +94,8 @@ def method_of(recipe: Recipe) -> Method:
 
 def configure(recipe: Recipe, settings: Settings, sample: Sample, noise: Noise) -> PdeDenoiser:
     """Choose a recipe's defaults for some images, and the units to solve in."""
+    if not settings.sigma_is_stated:  # with sigma, these methods keep their results
+        settings = settings.with_spacing_of(sample.slices, _SPACING_MARGIN)
     colour = noise.sigmas.shape[1] > 1
     values = defaults.resolve(recipe, settings.given, sample.detail, settings.space, colour=colour)
     if _checks.is_array(values.get("guide")):

@@ -14,7 +14,7 @@ from ..disk import Stored
 from ..export import exported
 from ..format import DEFLATE_RATIO, Handler, Opened, Options, check_fits
 from ..inventory import Inventory
-from ..picture import FileError, Picture
+from ..picture import FileError, Picture, with_time_in_doubt
 
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm"}
 # The fifth axis holds a vector at each voxel.
@@ -66,7 +66,9 @@ class Nifti(Handler):
             scaling=(slope or 1.0, intercept or 0.0),
         )
         holds_labels = header["intent_code"] in _LABEL_INTENTS
-        return Opened([picture], rewrite, left={0: "labels"} if holds_labels else {})
+        return Opened(
+            [with_time_in_doubt(picture, axes == "XYZT")], rewrite, left={0: "labels"} if holds_labels else {}
+        )
 
     def inventory(self, path: Path) -> Inventory:
         with _open_for_reading(path) as file:
