@@ -105,6 +105,10 @@ class Network:
         if "gains" in weights:
             self.parameters |= {"sensing": weights["sensing"][None].clone(), "gains": GAINS_SCALE * weights["gains"]}
 
+    def start_from(self, weights: dict[str, Tensor]) -> None:
+        """Take the weights of another network of this size."""
+        self.load(weights)
+
     def add_level(self) -> None:
         """Add a coarser level, as a copy of the coarsest that removes little at first."""
         for name in ("analysis", "synthesis", "pooling", "mixing"):
