@@ -16,12 +16,14 @@ _LINE_WIDTH = 110
 
 _AGREEMENT = 2e-3  # of the noise level, in float32
 # Between them, these run the kernels of the default and of the two usual papers' methods.
+# The method, the shape, and the time axis.
 _SELFTEST_CASES = [
-    ("learned", (45, 70)),
-    ("learned", (30, 37, 3)),
-    ("end-ccad", (150, 70)),
-    ("end-ccad", (5, 17, 23)),
-    ("perona-malik", (45, 70)),
+    ("learned", (45, 70), None),
+    ("learned", (30, 37, 3), None),
+    ("learned", (3, 21, 26), 0),
+    ("end-ccad", (150, 70), None),
+    ("end-ccad", (5, 17, 23), None),
+    ("perona-malik", (45, 70), None),
 ]
 
 
@@ -66,12 +68,12 @@ def selftest(arguments: argparse.Namespace) -> int:
     if gpu:
         tested.append(f"cuda:{gpu.index}")
     failures = 0
-    for method, shape in _SELFTEST_CASES:
+    for method, shape, time_axis in _SELFTEST_CASES:
         diagonal_stripes = np.indices(shape).sum(axis=0) // 16 % 2 * 8
         noisy = gaussian(diagonal_stripes.astype(np.float32), sigma=1.0, seed=0)
-        expected = denoise(noisy, method, sigma=1.0, engine="array")
+        expected = denoise(noisy, method, sigma=1.0, time_axis=time_axis, engine="array")
         for device in tested:
-            result = denoise(noisy, method, sigma=1.0, engine="compiled", device=device)
+            result = denoise(noisy, method, sigma=1.0, time_axis=time_axis, engine="compiled", device=device)
             error = float(np.abs(result - expected).max())
             agrees = error < _AGREEMENT  # NaN does not
             failures += not agrees

@@ -117,7 +117,7 @@ def test_the_commands_use_a_gpu_that_works(emulator, tmp_path, capsys):
     assert any("AdiSweep" in name for name, *_ in emulator.launches)
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), gd.denoise(IMAGE, "end-ccad"), atol=0.003)
     assert main(["selftest"]) == 0
-    assert capsys.readouterr().out.count("cuda:0") == 5
+    assert capsys.readouterr().out.count("cuda:0") == 6
 
 
 def test_running_out_of_memory_says_what_to_do(monkeypatch):
@@ -191,6 +191,7 @@ for method in ("end-ccad", "etvm", "nsad", "charbonnier-smoothed", "directed", "
         image.flat[5] = np.nan if len(shape) > 2 else image.flat[5]
         options = {} if method == "learned" else {"steps": 3}
         gd.denoise(image, method, sigma=15, noise="impulse", device="cuda", **options)
+gd.denoise(noisy(shapes((3, 5, 7))).astype("f"), sigma=15, time_axis=0, device="cuda")
 print(len({name for name, *_ in emulator.launches}))
 """
 

@@ -45,9 +45,9 @@ def test_a_drift(step):
     assert gains(truth, noisy(truth, SIGMA)).mean() > 3.5
 
 
-@pytest.mark.parametrize(("sigma", "least"), [(25, 1.0), (5, 0.0)])
-def test_a_moving_camera(data, sigma, least):
-    truth = tifffile.imread(data / "series" / "tennis_clean.tif").astype(float)
+@pytest.mark.parametrize(("sigma", "columns", "least"), [(25, slice(None), 1.5), (5, slice(100, 300), 0.2)])
+def test_a_moving_camera(data, sigma, columns, least):
+    truth = tifffile.imread(data / "series" / "tennis_clean.tif")[:, :, columns].astype(float)
     found = gains(truth, noisy(truth, sigma))
     assert found.mean() > least
     assert found.min() > 0
