@@ -34,14 +34,30 @@ def has_unrelated_channels(patches: HostArray) -> bool:
     across = side // BLOCK
     means = patches.reshape(count, channels, across, BLOCK, across, BLOCK).mean(axis=(3, 5), dtype=float)
     detail = np.moveaxis(means - means.mean(axis=(2, 3), keepdims=True), 1, 0).reshape(channels, -1)
+    return _are_unrelated(detail, steps=np.abs(np.diff(patches[:, :, ::BLOCK].astype(float))).mean(axis=(0, 2, 3)))
+
+
+def has_unrelated_blocks(survey: Survey) -> bool:
+    """The same test on the blocks of one image, for a volume, which has no patches."""
+    blocks = survey.blocks
+    if survey.valid is not None:
+        blocks = blocks[:, survey.valid.all(axis=(0, 2, 3))]
+    if min(blocks.shape) < 2:
+        return False
+    # Blocks that follow each other are mostly neighbours, so their differences leave out the uneven lighting.
+    detail = np.diff(blocks.mean(axis=(2, 3), dtype=float)) / 2**0.5
+    return _are_unrelated(detail, steps=np.abs(np.diff(blocks[:, :, 0].astype(float))).mean(axis=(1, 2)))
+
+
+def _are_unrelated(detail: HostArray, steps: HostArray) -> bool:
+    """Judge (channel, block) deviations of mean brightness, given each channel's mean step between pixels."""
     # Roots keep one lamp from deciding for the whole image.
     tempered = np.sign(detail) * np.sqrt(np.abs(detail))
     products = tempered @ tempered.T
     sizes = np.sqrt(np.diag(products))
     correlated = np.abs(products) > _LEAST_RELATED_CORRELATION * np.outer(sizes, sizes)
-    steps = np.abs(np.diff(patches[:, :, ::BLOCK].astype(float))).mean(axis=(0, 2, 3))
     shows_detail = np.abs(detail).mean(axis=1) ** 2 > _LEAST_DETAIL * steps**2 / (2 * BLOCK**2)
-    return bool(shows_detail.any() and correlated.sum() == channels)
+    return bool(shows_detail.any() and correlated.sum() == len(detail))
 
 
 def repeats_in(survey: Survey) -> tuple[int, int]:

@@ -33,6 +33,7 @@ _FILL_PASSES = 4
 # The two agree if their levels are within these factors of each other.
 _MOST_BELOW = 1.25
 _MOST_ABOVE = 1.18
+_MOST_ABOVE_IN_A_VOLUME = 2.0  # there the sensor cannot steer, so it only prevents a gross error
 # Noise below this share of a typical block's spread is none. It takes the second share to overrule
 # formulas that found no noise at all.
 _LEAST_NOISE = 0.025
@@ -54,6 +55,21 @@ _LEAST_SHARE = 0.02  # of the blocks, for a bin of brightness to count in that
 def patch_lattice(box: HostArray) -> Lattice:
     """Where the sensor samples an image. Its box must be at least one patch wide."""
     return _on_grid(Lattice.spread(box, (PATCH, PATCH), _MOST_PATCHES), box)
+
+
+def slice_lattice(box: HostArray, thick_axis: int) -> Lattice | None:
+    """Where the sensor samples the slices of a volume; None if they are narrower than a patch."""
+    patch = [1 if axis == thick_axis else PATCH for axis in range(len(box))]
+    if (np.ptp(box, axis=1) < patch).any():
+        return None
+    return Lattice.spread(box, patch, _MOST_PATCHES)
+
+
+def is_structure(model: NoiseModel, patches: Survey, launcher: Launcher | None) -> bool:
+    """Whether most of what the formulas took for correlated noise is not, as in a foam with faint noise."""
+    channels = np.flatnonzero(model.sigmas)
+    readings = _readings(patches[channels], launcher)
+    return readings is not None and _typical_ratio(model, readings, channels) > _MOST_ABOVE_IN_A_VOLUME
 
 
 def wide_lattice(box: HostArray) -> Lattice:

@@ -13,7 +13,7 @@ from ..noise.levels import white_levels
 from ..noise.model import NoiseModel
 from ..noise.mosaic import mosaic_model
 from ..noise.repair import survey_impulses, without_impulses
-from ..noise.sensed import patch_lattice, wide_lattice, with_sensor
+from ..noise.sensed import is_structure, patch_lattice, slice_lattice, wide_lattice, with_sensor
 from ..noise.sensor.summary import PATCH
 from ..noise.spectra import Spectra, spectra_of
 from ..noise.survey import BLOCK, Lattice, Survey, deinterleaved
@@ -55,11 +55,30 @@ def find_noise(request: Request, sampler: Sampler) -> Findings:
             own_spectra = None if spectra is None else spectra[row]
             if request.method.is_steered or not is_surely_white(model, own_spectra):
                 models[row] = _sensed(request, sampler, row, model, own_spectra, impulse_tables)
+    elif models is not None and _is_blind_volume(request):
+        for row, model in enumerate(models):
+            if model.correlation and _is_structure_in_slices(request, sampler, row, model):
+                models[row] = NoiseModel.white(
+                    white_levels(survey[row], None if spectra is None else spectra[row]).sigmas
+                )
     if models is not None:
         sigmas = np.array([model.sigmas for model in models])
     elif sigmas is None:
         sigmas = white_levels(survey, spectra).sigmas
     return Findings(survey, spectra, sigmas, models, impulse_tables)
+
+
+def _is_blind_volume(request: Request) -> bool:
+    is_given = request.sigma is not None or request.noise_model is not None
+    return request.settings.space.is_volume and request.noise_kind == "auto" and not is_given
+
+
+def _is_structure_in_slices(request: Request, sampler: Sampler, row: int, model: NoiseModel) -> bool:
+    lattice = slice_lattice(sampler.extent.box[row], sampler.thick_axis)
+    if lattice is None:
+        return False
+    launcher = engines.choose(engines.relaxed(request.settings.engine), sampler.blocks.blocks)
+    return is_structure(model, sampler.survey_on(lattice, row)[0], launcher)
 
 
 def _kind_to_fit(request: Request) -> str:

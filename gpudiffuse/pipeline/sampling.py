@@ -9,7 +9,7 @@ from ..backend.arrays import HostArray
 from ..backend.namespace import to_host
 from ..noise.blind import ENOUGH_BLOCKS
 from ..noise.extent import Extent
-from ..noise.sensed import patch_lattice, wide_lattice
+from ..noise.sensed import patch_lattice, slice_lattice, wide_lattice
 from ..noise.sensor.summary import PATCH
 from ..noise.slices import cube_lattice
 from ..noise.survey import Lattice, Survey
@@ -58,6 +58,7 @@ def noise_lattices(request: Request, extent: Extent) -> list[Lattice]:
     if request.settings.space.is_volume:
         lattices.append(cube_lattice(extent.box[0], request.layout.channels))
         lattices += [survey_lattice(extent, thick_axis) for thick_axis in (1, 2)]
+        lattices += filter(None, (slice_lattice(extent.box[0], thick_axis) for thick_axis in range(3)))
     return lattices
 
 
@@ -70,6 +71,7 @@ class Sampler:
         self._request = request
         self._source = source
         self.images = images
+        self.thick_axis = thick_axis
         lattice = survey_lattice(extent, thick_axis)
         pixels = source.sample(images, lattice)
         without_fill = _without_fill(extent, pixels)

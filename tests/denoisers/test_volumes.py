@@ -45,6 +45,14 @@ def test_thick_slices_are_found_along_any_axis(axis, step, lowest, highest):
         assert gain(truth, gd.denoise(image, method, batch_axis=axis), result) > 0
 
 
+@pytest.mark.parametrize("sigma", [2, 3])
+def test_dense_structure_is_not_taken_for_correlated_noise(sigma):
+    truth = tissue((40, 64, 64))
+    image = noisy(truth, sigma).astype(np.float32)
+    assert gain(truth, gd.denoise(image, batch_axis=0), gd.denoise(image)) > 0
+    assert str(gd.explain(da.from_array(image, 32))) == str(gd.explain(image))
+
+
 def test_a_stated_spacing_is_used():
     image = noisy(tissue((12, 24, 24)), SIGMA)
     assert found_spacing(image, spacing=(1.5, 0.3, 0.3)) == 5

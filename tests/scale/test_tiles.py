@@ -58,7 +58,7 @@ def test_other_layouts(tmp_path, method, shape, chunks, keywords):
     result = gd.denoise(lazy, method, **keywords)
     assert result.chunks == lazy.chunks
     assert_close(result.compute(), expected)
-    keywords = {"axes": "TYX", "sigma": keywords["sigma"]} if "batch_axis" in keywords else keywords
+    keywords = {"axes": "QYX", "sigma": keywords["sigma"]} if "batch_axis" in keywords else keywords
     assert_close(streamed(tmp_path, image, "150K", method, **keywords), expected)
 
 

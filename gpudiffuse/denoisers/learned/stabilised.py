@@ -13,7 +13,7 @@ from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Launcher
 from ...backend.namespace import namespace, section
 from ...noise.components import RELATIVE_LEVEL_FEATURE
-from ...noise.facts import has_equal_channels
+from ...noise.facts import has_equal_channels, has_unrelated_blocks
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Noise, Sample, Settings, Tile
 from . import volume
@@ -69,10 +69,23 @@ class StabilisedDenoiser(Denoiser):
             stabiliser = replace(stabiliser, mixing=None)
         denoiser = cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
         if settings.space.is_volume:
-            denoiser = replace(denoiser, slicing=Slicing.of(settings, sample.slices, model))
+            slicing = Slicing.of(settings, sample.slices, model)
+            denoiser = replace(denoiser, slicing=slicing)
+            if slicing.is_white and components < FEWEST_BANDS:
+                return denoiser.with_stains_apart(sample.survey)
         if components >= FEWEST_BANDS and descriptors is None and period == (1, 1) and not apart:
             return denoiser.in_subspaces(sample.survey)
         return denoiser
+
+    def with_stains_apart(self, survey: Survey) -> Self:
+        """The denoiser that does not mix the channels of a volume in which they show unrelated things."""
+        if self.stabiliser.mixing is None:
+            return self
+        mixing = np.array(self.stabiliser.mixing)
+        for row in range(len(mixing)):
+            if has_unrelated_blocks(survey[row]):
+                mixing[row] = np.eye(self.components)
+        return replace(self, stabiliser=replace(self.stabiliser, mixing=mixing))
 
     def in_subspaces(self, survey: Survey) -> Self:
         """The denoiser that diffuses only the components that hold each image's signal."""

@@ -25,7 +25,7 @@ _ALIGNMENT = 4
 _IMAGES_HELD = 6
 _PLANES_HELD = 3
 # A measured spacing is rounded down, and diffusing too far across slices costs more than too little.
-_SPACING_MARGIN = 1.5
+_SPACING_MARGIN = 2.0
 _SKEWED_NOISE = ("poisson", "speckle")
 
 
