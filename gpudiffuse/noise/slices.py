@@ -22,6 +22,7 @@ _LEAST_SIGNIFICANCE = 3
 _SPACING_BY_CORRELATION = {0.3: 4.0, 0.75: SPACINGS[-1]}
 # The finest checks show that correlation only if their energy is within this factor of white noise's.
 _MOST_CHECKS = 2
+_MOST_DEVIATION = 1e15  # so that sums of squares stay finite in float32
 
 
 class Slices(NamedTuple):
@@ -44,7 +45,8 @@ def measure_slices(cubes: HostArray) -> Slices:
     cubes = _varying(cubes)
     if not len(cubes):
         return Slices()
-    correlations = [_noise_correlation(cubes, axis) for axis in range(3)]
+    interleaved = _interleaved(cubes)
+    correlations = [_noise_correlation(interleaved, axis) for axis in range(3)]
     least = [
         max((far for start, far in _SPACING_BY_CORRELATION.items() if each > start), default=1.0)
         for each in correlations
@@ -60,8 +62,8 @@ def measure_spacing(cubes: HostArray) -> tuple[float, ...]:
     if not len(cubes):
         return Slices().spacing
     # Each cube counts by its shape and not by its contrast, so that a few bright edges do not decide.
-    even = cubes / np.ptp(cubes, axis=(1, 2, 3), keepdims=True)
-    even /= even.std(axis=(1, 2, 3), keepdims=True)
+    even = _interleaved(cubes, units=np.ptp(cubes, axis=(1, 2, 3), keepdims=True))
+    even /= even.std(axis=(0, 1, 2))
     # The finest axis is no yardstick, as it may run along fibres.
     _, middle, coarsest = sorted(range(3), key=lambda axis: _differences(even, axis, 1).mean())
     spacing = [1.0] * 3
@@ -77,16 +79,28 @@ def _varying(cubes: HostArray) -> HostArray:
     return cubes
 
 
+def _interleaved(cubes: HostArray, units: HostArray | float = 1.0) -> HostArray:
+    """(z, y, x, cube) in float32, each less its first value. NumPy is several times faster on those long rows."""
+    deviations = ((cubes - cubes[:, :1, :1, :1]) / units).clip(-_MOST_DEVIATION, _MOST_DEVIATION)
+    return np.ascontiguousarray(np.moveaxis(deviations, 0, -1), np.float32)
+
+
+def _mean_product(first: HostArray, second: HostArray) -> HostArray:
+    """For each of some interleaved cubes."""
+    return np.einsum("zyxn,zyxn->n", first, second) / math.prod(first.shape[:3])
+
+
 def _differences(cubes: HostArray, axis: int, lag: int) -> HostArray:
-    """For each cube, the mean square difference between values that lie so far apart along an axis."""
-    values = np.moveaxis(cubes, 1 + axis, 1)
-    return np.square(values[:, lag:] - values[:, :-lag]).mean(axis=(1, 2, 3))
+    """For each interleaved cube, the mean square difference between values that lie so far apart along an axis."""
+    values = np.moveaxis(cubes, axis, 0)
+    steps = values[lag:] - values[:-lag]
+    return _mean_product(steps, steps)
 
 
 def _spacing_along(cubes: HostArray, axis: int, within: int) -> float:
     """White noise adds the same to the differences at every lag, so it need not be known."""
     across = _differences(cubes, axis, 1)
-    longest = cubes.shape[1 + within] - 1
+    longest = cubes.shape[within] - 1
     found = SPACINGS[0]
     for spacing in SPACINGS[1:]:
         lag = min(spacing, longest)
@@ -102,12 +116,12 @@ def _spacing_along(cubes: HostArray, axis: int, within: int) -> float:
 
 def _noise_correlation(cubes: HostArray, axis: int) -> float:
     """That of the finest checks in neighbouring slices. Only the quieter half of the cubes is mostly noise there."""
-    checks = np.moveaxis(cubes, 1 + axis, 1)
-    for within in (2, 3):
+    checks = np.moveaxis(cubes, axis, 0)
+    for within in (1, 2):
         order = min(2, checks.shape[within] - 1)
         checks = np.diff(checks, order, axis=within) / math.sqrt(math.comb(2 * order, order))
-    energies = np.square(checks).mean(axis=(1, 2, 3))
-    products = (checks[:, 1:] * checks[:, :-1]).mean(axis=(1, 2, 3))
+    energies = _mean_product(checks, checks)
+    products = _mean_product(checks[1:], checks[:-1])
     is_quiet = energies <= np.median(energies)
     energy = energies[is_quiet].mean()
     if not 1 / _MOST_CHECKS < energy < _MOST_CHECKS:
