@@ -10,18 +10,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .arrays import Array, DType
+from .arrays import Array, DType, HostArray
 from .launcher import Grid, Launcher
-from .signatures import KERNELS, loops
+from .signatures import KERNELS, constants, loops
 
 OPTIONS = ("--std=c++17",)
 # These mirror the constants in kernels/cuda/.
 THREADS = 256
-_PIXEL_BLOCK = (8, 32, THREADS)  # rows, columns, threads
-_NETWORK_BLOCK = (12, 28, 512)
+_BLOCK_ROWS = 8
+_BLOCK_COLUMNS = 32
 _CHUNK = 8  # unknowns of a line that one thread holds
 
 _ENOUGH_THREADS = 2**17  # to keep a large GPU busy
+_ENOUGH_STRIPS = 512  # likewise; a multiprocessor holds one or two
+# A strip of the learned kernel has so many bands. Longer ones waste less on their halo, but there are fewer.
+_BANDS_IN_A_STRIP = (16, 8, 4, 2)
 _LINES_PER_SECTOR = 8  # floats side by side that fill one sector of memory
 _MOST_BLOCKS = 2**31 - 1  # CUDA's limit on one launch
 
@@ -44,6 +47,24 @@ class Gpu(Protocol):
     def run(self, expression: str, blocks: int, threads: int, structs: tuple[Any, ...]) -> None:
         """Launch the function of this C++ name, with ctypes structures as its arguments."""
 
+    def fetch(self, array: Array) -> HostArray:
+        """Copy an array to the host, once the current stream has finished."""
+
+    def memory(self) -> int:
+        """How many bytes the device has in all."""
+
+    def new_stream(self) -> contextlib.AbstractContextManager[Any]:
+        """A stream that waits for no other. It is the current one within its context."""
+
+    def pinned(self, size: int) -> HostArray:
+        """So many bytes of host memory that the device can copy while it computes."""
+
+    def copy_in(self, pinned: HostArray, array: Array) -> None:
+        """Fill a flat array from pinned memory, and wait for the current stream alone."""
+
+    def copy_out(self, array: Array, pinned: HostArray) -> None:
+        """Fill pinned memory from a flat array, and wait for the current stream alone."""
+
 
 @functools.cache
 def source() -> str:
@@ -60,6 +81,7 @@ def source() -> str:
     return expand(KERNELS / "cuda" / "kernels.cu")
 
 
+@functools.cache
 def expression(kernel: str, double: bool, ndim: int) -> str:
     """The C++ name of the function that runs a kernel; "finish" completes a reduction."""
     real = "double" if double else "float"
@@ -80,7 +102,7 @@ class Shape:
 
     blocks: int  # per image
     threads: int = THREADS
-    parts: int = 0  # threads that share a tridiagonal system
+    parts: int = 0  # threads that share a tridiagonal system, or bands in a strip
     segments: int = 1
 
 
@@ -117,10 +139,27 @@ def line_shape(grid: Grid, axis: int, algorithm: str = "auto") -> Shape:
 
 
 def pixel_shape(kernel: str, grid: Grid) -> Shape:
-    """Lay out a kernel that gives each block a rectangle of pixels."""
-    rows, columns, threads = _NETWORK_BLOCK if loops()[kernel] == "network" else _PIXEL_BLOCK
+    """Lay out any kernel but a tridiagonal solve."""
+    if loops()[kernel] == "network":
+        return _strip_shape(kernel, grid)
     depth, height, width = grid.size
-    return Shape(blocks=math.ceil(depth * height / rows) * math.ceil(width / columns), threads=threads)
+    return Shape(blocks=math.ceil(depth * height / _BLOCK_ROWS) * math.ceil(width / _BLOCK_COLUMNS))
+
+
+def _strip_shape(kernel: str, grid: Grid) -> Shape:
+    """The longest strips that still fill a GPU; see `Band` in kernels/cuda/tiles.cuh."""
+    band = constants("cuda/tiles.cuh")
+    halo = constants("learned.h")["TAPS"] - 1
+    bytes_per_pixel = constants("learned.h", kernel)["filters"] * grid.dtype.itemsize
+    fits_four_pixels = 4 * bytes_per_pixel <= band["FEATURE_BYTES"]
+    threads = band["BAND_ROWS"] * band["BAND_COLUMNS"] // (4 if fits_four_pixels else 2)
+    _, height, width = grid.size
+    across = math.ceil(width / (band["BAND_COLUMNS"] - halo))
+    for bands in _BANDS_IN_A_STRIP:
+        strips = across * math.ceil(height / (bands * band["BAND_ROWS"] - halo))
+        if grid.shape[0] * strips >= _ENOUGH_STRIPS:
+            break
+    return Shape(strips, threads, parts=bands)
 
 
 class CudaLauncher(Launcher):
@@ -129,7 +168,7 @@ class CudaLauncher(Launcher):
     def __init__(self, device: Gpu, algorithm: str = "auto") -> None:
         self._device = device
         self._algorithm = algorithm
-        self._scratch: dict[str, Array] = {}
+        self._scratch: dict[tuple[str, DType], Array] = {}
 
     def activate(self) -> contextlib.AbstractContextManager[Any]:
         return self._device.activate()
@@ -162,7 +201,7 @@ class CudaLauncher(Launcher):
 
     def _reserve(self, name: str, size: int, dtype: Any) -> Array:
         """Scratch memory of at least this size, which later launches reuse."""
-        key = f"{name} {np.dtype(dtype)}"
+        key = (name, np.dtype(dtype))
         if key not in self._scratch or self._scratch[key].shape[0] < size:
             self._scratch[key] = self.empty((size,), dtype)
         return self._scratch[key]

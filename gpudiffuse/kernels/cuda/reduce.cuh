@@ -44,7 +44,7 @@ template <class T> struct Launch {
     double* statistic;
     T* factors;  // scratch for lines longer than one segment
     int blocks;  // per image
-    int parts;   // threads that share a line
+    int parts;   // threads that share a line, or bands in a strip
 };
 
 template <class T> __global__ void __launch_bounds__(THREADS) finish(const Grid<T> grid, const Launch<T> launch) {
