@@ -71,8 +71,11 @@ def denoise(
         True where a pixel is valid. Other pixels affect nothing, and come back as they were.
     dtype : dtype, optional
         Of the result, on the input's scale. By default the input's; integers are rounded and clipped.
-    device : {"cpu", "cuda", "cuda:N", "auto"}, optional
+        A float type also sets the working precision, so "float32" spares a GPU the slow float64
+        arithmetic that float64 and 32-bit integers get otherwise.
+    device : {"cpu", "cuda", "cuda:N", "cuda:all", "auto"}, optional
         Where to compute; by default where the image is. "auto" takes a GPU if one works.
+        "cuda:all" shares the chunks of a Dask array among all GPUs.
     engine : {"auto", "array", "compiled"}
         "auto" runs kernels where they apply, and array operations elsewhere.
     **method_options

@@ -1,10 +1,13 @@
 """How close an image is to a reference. Arrays of any library and dtype are compared in float64."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from . import _checks
+from .backend import devices
 from .backend.arrays import Array, UserArray
 from .backend.layout import ChannelAxis, Layout
 from .backend.namespace import add_up, as_array, asarray_like, cast, namespace, numpy_dtype, section, working_dtype
@@ -17,16 +20,18 @@ _SSIM_K1 = 0.01
 _SSIM_K2 = 0.03
 
 
-def _as_float64(reference: UserArray, image: UserArray) -> tuple[Array, Array]:
-    """Both images in float64, in the reference's library and on its device."""
+@contextlib.contextmanager
+def _as_float64(reference: UserArray, image: UserArray) -> Iterator[tuple[Array, Array]]:
+    """Both images in float64, in the reference's library and on its device, which is made the current one."""
     reference = as_array(reference)
     image = as_array(image)
     working_dtype("reference", numpy_dtype(reference))
     working_dtype("image", numpy_dtype(image))
     if reference.shape != image.shape or 0 in image.shape:
         raise ValueError(f"reference and image must have one shape, not empty; got {reference.shape} and {image.shape}")
-    reference = cast(reference, np.float64)
-    return reference, asarray_like(reference, image)
+    with devices.working_where(reference):
+        reference = cast(reference, np.float64)
+        yield reference, asarray_like(reference, image)
 
 
 def _mean(array: Array) -> float:
@@ -66,8 +71,8 @@ def psnr(reference: UserArray, image: UserArray, data_range: float | None = None
     >>> gd.metrics.psnr([0.0, 10.0], [1.0, 9.0], data_range=10)
     20.0
     """
-    x, y = _as_float64(reference, image)
-    return _decibels(_data_range(reference, data_range) ** 2, _mean((x - y) ** 2))
+    with _as_float64(reference, image) as (x, y):
+        return _decibels(_data_range(reference, data_range) ** 2, _mean((x - y) ** 2))
 
 
 def snr(reference: UserArray, image: UserArray, data_range: float | None = None) -> float:
@@ -84,8 +89,8 @@ def snr(reference: UserArray, image: UserArray, data_range: float | None = None)
     ----------
     K. Joo, "Image restoration using partial differential equation", (5.3).
     """
-    x, y = _as_float64(reference, image)
-    return _decibels(_mean(x**2), _mean((x - y) ** 2))
+    with _as_float64(reference, image) as (x, y):
+        return _decibels(_mean(x**2), _mean((x - y) ** 2))
 
 
 def mae(reference: UserArray, image: UserArray, data_range: float | None = None) -> float:
@@ -102,8 +107,8 @@ def mae(reference: UserArray, image: UserArray, data_range: float | None = None)
     ----------
     K. Joo, "Image restoration using partial differential equation", (5.4).
     """
-    x, y = _as_float64(reference, image)
-    return _mean(abs(x - y))
+    with _as_float64(reference, image) as (x, y):
+        return _mean(abs(x - y))
 
 
 def ssim(
@@ -133,9 +138,11 @@ def ssim(
     ----------
     Wang, Bovik, Sheikh and Simoncelli, 2004.
     """
-    x, y = _as_float64(reference, image)
-    layout = Layout.of(x.shape, channel_axis)
-    peak = _data_range(reference, data_range)
+    with _as_float64(reference, image) as (x, y):
+        return _ssim(x, y, Layout.of(x.shape, channel_axis), _data_range(reference, data_range))
+
+
+def _ssim(x: Array, y: Array, layout: Layout, peak: float) -> float:
     widths = {axis: min(_SSIM_WINDOW, x.shape[axis]) for axis in layout.spatial}
 
     def local_mean(array: Array) -> Array:

@@ -102,9 +102,6 @@ class CpuLauncher(Launcher):
     def __init__(self) -> None:
         self._threads = get_threads()
         self._allocations = itertools.count()
-        # A run launches on one grid again and again, so the last one is kept packed.
-        self._last_grid: Grid | None = None
-        self._packed_grid = b""
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> HostArray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -121,7 +118,4 @@ class CpuLauncher(Launcher):
         module = extension()
         assert module is not None
         totals = 0 if statistic is None else self.address(statistic)
-        if grid is not self._last_grid:
-            self._last_grid = grid
-            self._packed_grid = bytes(self.pack_grid(grid))
-        module.launch(kernel, grid.double, self._packed_grid, bytes(packed), totals, self._threads)
+        module.launch(kernel, grid.double, bytes(self.pack_grid(grid)), bytes(packed), totals, self._threads)

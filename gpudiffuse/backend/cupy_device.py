@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import cuda
-from .arrays import Array, DType
+from .arrays import Array, DType, HostArray, UserArray
 from .namespace import is_from
 
 
@@ -50,6 +51,34 @@ class CupyDevice:
         arguments = tuple(np.frombuffer(bytearray(struct), f"V{len(bytes(struct))}") for struct in structs)
         _function(expression, self.index)((blocks,), (threads,), arguments)
 
+    def fetch(self, array: Any) -> HostArray:
+        return array.get()
+
+    def memory(self) -> int:
+        import cupy
+
+        return cupy.cuda.Device(self.index).mem_info[1]
+
+    def new_stream(self) -> contextlib.AbstractContextManager[Any]:
+        import cupy
+
+        return cupy.cuda.Stream(non_blocking=True)
+
+    def pinned(self, size: int) -> HostArray:
+        import cupyx
+
+        return cupyx.empty_pinned(size, np.uint8)
+
+    def copy_in(self, pinned: HostArray, array: Any) -> None:
+        import cupy
+
+        stream = cupy.cuda.get_current_stream()
+        array.set(pinned, stream)
+        stream.synchronize()
+
+    def copy_out(self, array: Any, pinned: HostArray) -> None:
+        array.get(out=pinned, blocking=True)
+
 
 def device_of(array: Any) -> cuda.Gpu | None:
     """The GPU that a CuPy array is on; None for anything else."""
@@ -58,11 +87,30 @@ def device_of(array: Any) -> cuda.Gpu | None:
     return None
 
 
+def view_of_tensor(tensor: UserArray) -> Array:
+    """A CuPy array in a CUDA tensor's memory. CuPy's stream waits for PyTorch's. Raises ImportError without CuPy."""
+    import cupy
+
+    return cupy.from_dlpack(tensor)
+
+
+def tensor_of(array: Array) -> UserArray:
+    """A tensor in a CuPy array's memory. PyTorch's stream waits for CuPy's on the current device."""
+    return sys.modules["torch"].from_dlpack(array)
+
+
+def device_count() -> int:
+    """How many GPUs this process can see."""
+    import cupy
+
+    return cupy.cuda.runtime.getDeviceCount()
+
+
 def open_device(index: int | None) -> cuda.Gpu:
     """Return a device, the current one by default. Raises ImportError or RuntimeError if there is none."""
     import cupy
 
-    count = cupy.cuda.runtime.getDeviceCount()
+    count = device_count()
     if (index or 0) >= count:
         raise RuntimeError(f"there is no cuda:{index or 0}, as {count} CUDA devices were found")
     if index is None:

@@ -60,12 +60,22 @@ def choose(device: str | None, array: Array | None = None) -> Gpu | None:
         return current or working_gpu()[0]
     if device == "cpu":
         return None
-    match = re.fullmatch(r"cuda(?::(\d+))?", device) if isinstance(device, str) else None
+    match = re.fullmatch(r"cuda(?::(\d+)|:all)?", device) if isinstance(device, str) else None
     if not match:
-        raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N', 'auto' or None, got {device!r}")
+        raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N', 'cuda:all', 'auto' or None, got {device!r}")
     if match[1]:
         return open_gpu(int(match[1]))
     return current or open_gpu()
+
+
+def choose_all(device: str | None) -> list[Gpu]:
+    """The GPUs among which the `device` argument lets work from the host be shared; empty for none."""
+    gpu = choose(device)
+    if gpu is None:
+        return []
+    if device == "cuda:all":
+        return [open_gpu(index) for index in range(cupy_device.device_count())]
+    return [gpu]
 
 
 @contextlib.contextmanager

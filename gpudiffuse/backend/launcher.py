@@ -53,6 +53,8 @@ def as_zyx(values: Sequence[_Value], missing: _Value) -> tuple[_Value, ...]:
 class Launcher(abc.ABC):
     """Runs the kernels of kernels/catalogue.h on arrays of one device."""
 
+    _last_grid: tuple[Grid, Any] | None = None
+
     @abc.abstractmethod
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Allocate a C-contiguous array, without clearing it."""
@@ -95,7 +97,12 @@ class Launcher(abc.ABC):
         return packed
 
     def pack_grid(self, grid: Grid) -> Any:
-        """Fill the struct that every kernel takes first."""
+        """Fill the struct that every kernel takes first. A run uses one grid again and again, so the last is kept."""
+        if self._last_grid is None or self._last_grid[0] is not grid:
+            self._last_grid = (grid, self._packed_grid(grid))
+        return self._last_grid[1]
+
+    def _packed_grid(self, grid: Grid) -> Any:
         depth, height, width = grid.size
         if max(depth * height, width, grid.shape[0]) > _LONGEST:
             raise ValueError(f"shape {grid.shape} has too many rows or columns for one run; use a Dask array")

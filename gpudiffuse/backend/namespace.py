@@ -1,12 +1,22 @@
 """The few things that the array API standard leaves to each library."""
 
 import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, DType, Field, HostArray, Namespace, UserArray
+
+_WITHOUT_CUPY = (
+    "a CUDA tensor needs CuPy to reach gpudiffuse's kernels, so PyTorch's own operations are used, far more slowly; "
+    "install gpudiffuse with the extra cuda12 or cuda13"
+)
+_NO_GRADIENT = (
+    "gpudiffuse is not differentiable, so no gradient flows through its result; "
+    "pass tensor.detach(), or call it under torch.no_grad()"
+)
 
 
 def namespace(array: Array) -> Namespace:
@@ -25,7 +35,7 @@ def is_from(library: str, kind: str, value: object) -> bool:
 
 
 def as_array(value: UserArray) -> Array:
-    """Return arrays of any library as they are, except that CPU tensors are viewed through NumPy."""
+    """Return arrays of any library as they are, except that tensors are viewed through NumPy or CuPy."""
     if is_from("torch", "Tensor", value):
         return _from_tensor(value)
     is_foreign = hasattr(value, "__array_namespace__") or is_from("cupy", "ndarray", value)
@@ -35,11 +45,18 @@ def as_array(value: UserArray) -> Array:
 
 
 def _from_tensor(tensor: UserArray) -> Array:
+    from . import cupy_device  # it imports this module
+
     tensor = tensor.detach()
     if str(tensor.dtype) == "torch.bfloat16":  # NumPy has no such dtype
         tensor = tensor.float()
     if tensor.device.type == "cpu":
         return tensor.numpy()
+    if tensor.device.type == "cuda":
+        try:
+            return cupy_device.view_of_tensor(tensor)
+        except ImportError:
+            warnings.warn(_WITHOUT_CUPY, RuntimeWarning, stacklevel=2)
     return tensor
 
 
@@ -47,8 +64,16 @@ def as_kind_of(original: UserArray, result: Array) -> UserArray:
     """Undo `as_array`: the result becomes a tensor if the original was one."""
     if not is_from("torch", "Tensor", original):
         return result
+    from . import cupy_device
+
     torch = sys.modules["torch"]
-    tensor = torch.as_tensor(result)
+    if original.requires_grad and torch.is_grad_enabled():
+        warnings.warn(_NO_GRADIENT, UserWarning, stacklevel=3)
+    if gpu := cupy_device.device_of(result):
+        with gpu.activate():
+            tensor = cupy_device.tensor_of(result)
+    else:
+        tensor = torch.as_tensor(result)
     if original.dtype == torch.bfloat16 and tensor.dtype == torch.float32:
         return tensor.to(original.dtype)
     return tensor
@@ -58,8 +83,11 @@ def to_host(array: UserArray) -> HostArray:
     """Return a NumPy array. For an array on a GPU this waits for the device."""
     if isinstance(array, np.ndarray | np.generic):
         return np.asarray(array)
-    if is_from("cupy", "ndarray", array):
-        return array.get()
+    from . import cupy_device
+
+    if gpu := cupy_device.device_of(array):
+        with gpu.activate():  # or the copy would wait for another device's stream
+            return gpu.fetch(array)
     if is_from("torch", "Tensor", array):
         return array.detach().cpu().numpy()
     xp = namespace(array)
@@ -109,6 +137,18 @@ def shifted(array: Array, axis: int, side: int) -> Array:
     else:
         parts = [array]
     return namespace(array).concat(parts, axis=axis)
+
+
+def clipped(values: Array, low: float | None = None, high: float | None = None) -> Array:
+    """Like `xp.clip`, which makes CuPy wait for the device."""
+    if isinstance(values, np.ndarray):
+        return np.clip(values, low, high)
+    xp = namespace(values)
+    if low is not None:
+        values = xp.maximum(values, xp.full((), low, dtype=values.dtype, device=values.device))
+    if high is not None:
+        values = xp.minimum(values, xp.full((), high, dtype=values.dtype, device=values.device))
+    return values
 
 
 def add_up(terms: Iterable[Field]) -> Array:

@@ -84,7 +84,10 @@ def _add_denoise(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 file or a Zarr group")
     group = parser.add_argument_group("resources")
     group.add_argument(
-        "--device", default="auto", metavar="D", help="cpu, cuda, cuda:N, or auto: a GPU if one works (default)"
+        "--device",
+        default="auto",
+        metavar="D",
+        help="cpu, cuda, cuda:N, cuda:all for every GPU, or auto: a GPU if one works (default)",
     )
     group.add_argument("--engine", default="auto", choices=ENGINES)
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")

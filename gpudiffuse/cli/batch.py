@@ -2,19 +2,21 @@
 
 import argparse
 import contextlib
+import contextvars
 import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..backend import cpu, devices
+from ..backend.lanes import LANES_PER_GPU
 from ..backend.layout import Layout
 from ..io.atomic import OutputExists, clear_leftovers
 from ..io.denoising import Overrides, Settings
@@ -23,8 +25,8 @@ from ..io.formats import FORMATS, format_by_content
 from ..io.jobs import Job
 from ..io.stack_jobs import StackJob
 from ..pipeline.request import Request
+from ..scale.ahead import work_ahead
 from ..scale.budget import parse_memory
-from ..scale.streaming import read_ahead
 from .log import Log
 from .paths import PREVIEW_SUFFIX, Task, Work, check_not_inputs, counted_by_suffix, plan_work
 
@@ -33,6 +35,14 @@ _Progress: TypeAlias = Job | Exception | None
 
 _DENOISE_FLAGS = ("method", "sigma", "strength", "noise", "dtype", "device", "engine")
 _OTHER_DENOISE_ARGUMENTS = ("spacing", "mask", "channel_axis", "batch_axis", "time_axis")
+
+# What denoising has warned of for the file at hand; None while no file is being denoised.
+_warned: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("warned", default=None)
+
+
+class _Computed(NamedTuple):
+    job: _Progress
+    warned: tuple[str, ...] = ()
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -52,6 +62,9 @@ def run(arguments: argparse.Namespace) -> int:
     previews = _preview_paths([work.tasks[0] for work in planned.work], arguments.preview, arguments.output)
     check_not_inputs(list(previews.values()), [task.source for task in planned.tasks])
     _check_report(arguments.report, planned.tasks)
+    gpus = [] if arguments.scheduler else devices.choose_all(arguments.device)
+    files_at_once = max(1, min(LANES_PER_GPU * len(gpus), len(planned.work)))
+    settings = replace(settings, memory=settings.memory / files_at_once)
 
     def read(work: Work) -> _Progress:
         is_done = all(os.path.lexists(task.target) and task.source.exists() for task in work.tasks)
@@ -74,16 +87,15 @@ def run(arguments: argparse.Namespace) -> int:
             log.passed_over(counted_by_suffix(planned.passed_over))
         if arguments.scheduler:
             settings = replace(settings, scheduler=stack.enter_context(_connect(arguments.scheduler, log)))
-        warned = stack.enter_context(_collected_warnings())
+        stack.enter_context(_warnings_as_notes())
         writer = stack.enter_context(ThreadPoolExecutor(1))
         last_write: Future[None] | None = None
-        for work, job in read_ahead(read, planned.work):
-            job = _compute(job, log)
-            notes = tuple(dict.fromkeys(warned))
-            warned.clear()
+        results = _computed_in_order(work_ahead(read, planned.work), files_at_once, log)
+        stack.callback(results.close)
+        for work, (job, warned) in results:
             if last_write:
                 last_write.result()
-            last_write = writer.submit(_write, work, job, notes, previews.get(work.tasks[0]), log)
+            last_write = writer.submit(_write, work, job, warned, previews.get(work.tasks[0]), log)
         if last_write:
             last_write.result()
     return int(log.failures > 0)
@@ -99,33 +111,54 @@ def _job_for(work: Work, overwrite: bool, options: Options, settings: Settings) 
 
 
 @contextlib.contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """What denoising warns of on this thread goes into a list, to become notes on the file."""
-    collected: list[str] = []
-    thread = threading.get_ident()
+def _warnings_as_notes() -> Iterator[None]:
+    """What denoising warns of is collected, to become notes on the file."""
     show = warnings.showwarning
 
     def collect(message: Warning | str, *details: Any, **more: Any) -> None:
-        if threading.get_ident() == thread:
-            collected.append(str(message).replace('dtype="float32"', "--dtype float32"))
-        else:
+        collected = _warned.get()
+        if collected is None:
             show(message, *details, **more)
+        else:
+            collected.append(str(message).replace('dtype="float32"', "--dtype float32"))
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", module=r"gpudiffuse\.pipeline")
         warnings.showwarning = collect
-        yield collected
+        yield
 
 
-def _compute(job: _Progress, log: Log) -> _Progress:
+def _computed_in_order(
+    jobs: Iterable[tuple[Work, _Progress]], at_once: int, log: Log
+) -> Generator[tuple[Work, _Computed], None, None]:
+    """One file at a time is computed in this thread, where Ctrl-C reaches it. Several stop after their tile."""
+    if at_once == 1:
+        yield from ((work, _compute(job, log.advance)) for work, job in jobs)
+        return
+    given_up = threading.Event()
+
+    def advance(share: float) -> None:
+        if given_up.is_set():
+            raise CancelledError
+        log.advance(share)
+
+    for (work, _), computed in work_ahead(lambda item: _compute(item[1], advance), jobs, at_once, given_up):
+        yield work, computed
+
+
+def _compute(job: _Progress, advance: Callable[[float], None]) -> _Computed:
     if not isinstance(job, Job):
-        log.advance(1)
-        return job
+        advance(1)
+        return _Computed(job)
+    warned: list[str] = []
+    before = _warned.set(warned)
     try:
-        job.compute(log.advance)
+        job.compute(advance)
     except Exception as error:
-        return error
-    return job
+        return _Computed(error)
+    finally:
+        _warned.reset(before)
+    return _Computed(job, tuple(dict.fromkeys(warned)))
 
 
 def _write(work: Work, job: _Progress, warned: tuple[str, ...], preview: Path | None, log: Log) -> None:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from .. import _checks
 from ..backend.arrays import Array, Field, UserArray
-from ..backend.namespace import add_up
+from ..backend.namespace import add_up, clipped
 from .operators import SMALLEST_EPS
 from .parts import Constraint, Traits, launch_coefficient, traits_of
 from .state import CompiledState, State, largest_value
@@ -99,7 +99,7 @@ class _Growing(Constraint):
         floor = xp.sqrt(mean_square) if self._centred else xp.zeros_like(peak)
         has_structure = peak > floor * _ROUNDING_FACTOR + _TINY
         slope = xp.where(has_structure, 1 / (peak - floor), xp.zeros_like(peak))
-        return level + share * (self.high - self.low) * xp.clip((local - floor) * slope, 0.0, 1.0)
+        return level + share * (self.high - self.low) * clipped((local - floor) * slope, 0.0, 1.0)
 
     def _launch_growth(self, state: CompiledState, level: Field, share: float) -> Array:
         local = state.buffer("modulator")  # M's buffer is free until the modulator runs
@@ -320,7 +320,7 @@ class NoiseMatched(Constraint):
     def __call__(self, state: State) -> Field:
         work = state.domain.over_channels((state.start - state.u) * state.su)
         mean, _ = state.mean_and_peak(work, work)
-        return state.xp.clip(mean / self.sigma**2, 0.0, None)
+        return clipped(mean / self.sigma**2, low=0.0)
 
     def _launch(self, state: CompiledState) -> Field:
         totals = state.totals("work")

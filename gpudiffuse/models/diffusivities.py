@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .. import _checks
 from ..backend.arrays import Array
-from ..backend.namespace import namespace
+from ..backend.namespace import clipped, namespace
 
 # A name from DIFFUSIVITIES, or a user's function of s.
 Diffusivity: TypeAlias = str | Callable[[Any], Any]
@@ -21,7 +21,7 @@ class _Named(NamedTuple):
 DIFFUSIVITIES = {
     "rational": _Named(lambda s2: 1 / (1 + s2), peak=1.0),
     "exponential": _Named(lambda s2: namespace(s2).exp(-s2), peak=1.0),
-    "tukey": _Named(lambda s2: 0.5 * namespace(s2).clip(1 - 0.5 * s2, 0.0, None) ** 2, peak=0.5),
+    "tukey": _Named(lambda s2: 0.5 * clipped(1 - 0.5 * s2, low=0.0) ** 2, peak=0.5),
     "charbonnier": _Named(lambda s2: 1 / namespace(s2).sqrt(1 + s2), peak=1.0),
 }
 

@@ -1,11 +1,12 @@
 """Finite differences on the array engine. Borders and holes are both no-flux walls."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 from ..backend.arrays import Array, Namespace
 from ..backend.layout import Space
-from ..backend.namespace import add_up, cast, contiguous, namespace, numpy_dtype, shifted, widest_float
+from ..backend.namespace import add_up, cast, clipped, contiguous, namespace, numpy_dtype, shifted, widest_float
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +144,12 @@ class Domain:
     def count(self) -> Array:
         """How many pixels of each image enter its statistics; at least 1."""
         xp = self.xp
-        batch, channels = self.like.shape[:2]
+        batch = self.like.shape[0]
         dtype = widest_float(self.like)
         if self.counted is None:
-            pixels = self.like.size // (batch * channels)
+            pixels = math.prod(self.like.shape[2:])
             return xp.full((batch,), pixels, dtype=dtype, device=self.like.device)
-        return xp.clip(xp.sum(self.counted, axis=self._axes_of_an_image, dtype=dtype), 1.0, None)
+        return clipped(xp.sum(self.counted, axis=self._axes_of_an_image, dtype=dtype), low=1.0)
 
     def totals(self, averaged: Array, peaked: Array) -> Array:
         """Each image's mean of one plane and maximum of another, as shape (2, batch)."""

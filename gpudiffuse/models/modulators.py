@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .. import _checks
 from ..backend.arrays import Array, Field
+from ..backend.namespace import clipped
 from .parts import Modulator, Traits
 from .state import CompiledState, State
 
@@ -14,8 +15,8 @@ _EFFECTIVE_END = 6
 
 def _speckle_factor(state: State) -> Array:
     """u^2 / (u0 + u), with negative intensities taken as 0."""
-    now = state.xp.clip(state.domain.over_channels(state.u), 0.0, None)
-    first = state.xp.clip(state.domain.over_channels(state.start), 0.0, None)
+    now = clipped(state.domain.over_channels(state.u), low=0.0)
+    first = clipped(state.domain.over_channels(state.start), low=0.0)
     return now * (now / (first + now + _TINY))
 
 

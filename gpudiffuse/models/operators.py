@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import _checks
+from ..backend import devices
 from ..backend.arrays import Array, UserArray
-from ..backend.namespace import as_array, cast, namespace
+from ..backend.namespace import as_array, cast, clipped, namespace
 from . import diffusivities
 from .diffusivities import Diffusivity
 from .linear import face_means, laplacian_diagonal
@@ -65,7 +66,7 @@ def _algebraically_scaled(state: State, lower: Array, upper: Array, a_max: float
     """Joo (3.1): scale a row down until its diagonal is at most a_max."""
     if a_max is None:
         return Weights(lower, upper)
-    scale = state.xp.clip(a_max / (lower + upper), None, 1.0)
+    scale = clipped(a_max / (lower + upper), high=1.0)
     return Weights(lower * scale, upper * scale)
 
 
@@ -162,7 +163,7 @@ class VariableP(Operator):
         xp = state.xp
 
         def conductance(gradient2: Array) -> Array:
-            towards_edge = xp.clip((xp.sqrt(gradient2) - self.g0) / (self.g1 - self.g0), 0.0, 1.0)
+            towards_edge = clipped((xp.sqrt(gradient2) - self.g0) / (self.g1 - self.g0), 0.0, 1.0)
             p = (xp.cos(math.pi * towards_edge) + 3) / 2
             return (gradient2 + self.eps**2) ** (p / 2 - 1)
 
@@ -307,7 +308,9 @@ def tv_energy(gradient: UserArray, p: float = 1.0, eps: float = 0.0) -> float:
     >>> gd.tv_energy(np.diff([0, 0, 0.5, 1, 1]), p=2)
     0.5
     """
-    values = cast(as_array(gradient), "float64")
+    array = as_array(gradient)
     eps = _checks.number("eps", eps, at_least=0)
     p = _checks.number("p", p, above=0)
-    return float(namespace(values).sum((values**2 + eps**2) ** (p / 2)))
+    with devices.working_where(array):
+        values = cast(array, "float64")
+        return float(namespace(values).sum((values**2 + eps**2) ** (p / 2)))

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend.arrays import Array, HostArray
-from ..backend.namespace import namespace, numpy_dtype, to_host
+from ..backend.namespace import namespace, numpy_dtype, section, to_host
 from .subject import Subject, span_along
 
 _EXACT_IN_FLOAT64 = 2.0**52
 _WIDEST_SHIFTABLE_RANGE = 2.0**62  # subtracting the lowest value cannot overflow 64 bits
 _SMALL_SUBJECT = 0.25  # of the image
+_RUN = 4096  # the most values that go into one result of a reduction on a GPU
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,24 @@ class Extent:
 
 def _over_space(reduce: Callable[..., Array], image: Array) -> HostArray:
     axes = tuple(range(2, image.ndim))
-    if isinstance(image, np.ndarray) and not image.flags.c_contiguous:
+    if not isinstance(image, np.ndarray):
+        # CuPy gives each result to one block of threads, so few results of many values would leave a GPU idle.
+        for _ in axes:
+            image = _along_last_axis(reduce, image)
+        return to_host(image)
+    if not image.flags.c_contiguous:
         # With channels last in memory, NumPy would work through them three values at a time.
         strides = image.strides
         outermost = max(axes, key=lambda axis: (image.shape[axis] > 1, abs(strides[axis])))
         image = np.ascontiguousarray(reduce(image, axis=outermost, keepdims=True))
     return to_host(reduce(image, axis=axes))
+
+
+def _along_last_axis(reduce: Callable[..., Array], values: Array) -> Array:
+    """Take the minimum or maximum in stages, of short runs first."""
+    xp = namespace(values)
+    while (length := values.shape[-1]) > _RUN:
+        runs = xp.reshape(section(values, -1, 0, length - length % _RUN), (*values.shape[:-1], -1, _RUN))
+        last_run = section(values, -1, length - _RUN, length)  # counting a value twice does no harm
+        values = xp.concat([reduce(runs, axis=-1), reduce(last_run, axis=-1, keepdims=True)], axis=-1)
+    return reduce(values, axis=-1)

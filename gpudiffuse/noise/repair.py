@@ -12,6 +12,7 @@ from ..backend.namespace import (
     add_up,
     asarray_like,
     cast,
+    clipped,
     contiguous,
     namespace,
     numpy_dtype,
@@ -72,7 +73,7 @@ def fill(image: Array, known: Array, passes: int, launcher: Launcher | None) -> 
         total = add_up(_ring(image * known))
         count = add_up(_ring(known))
         reached = (known == 0) & (count > 0)
-        image = xp.where(reached, total / xp.clip(count, 1.0, None), image)
+        image = xp.where(reached, total / clipped(count, low=1.0), image)
         known = known + cast(reached, numpy_dtype(image))
     return image
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _checks
+from ..backend import devices
 from ..backend.arrays import HostArray, UserArray
 from ..backend.namespace import as_array, as_kind_of, asarray_like, cast, numpy_dtype, to_host, working_dtype
 
@@ -17,7 +18,8 @@ def _generate(image: UserArray, seed: Any, corrupt: Callable[[HostArray, _Genera
     array = as_array(image)
     dtype = working_dtype("image", numpy_dtype(array))
     noisy = corrupt(to_host(array).astype(np.float64), np.random.default_rng(seed)).astype(dtype)
-    return as_kind_of(image, asarray_like(cast(array, dtype), noisy))
+    with devices.working_where(array):
+        return as_kind_of(image, asarray_like(cast(array, dtype), noisy))
 
 
 def gaussian(image: UserArray, sigma: float, *, seed: Any = None) -> UserArray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, lanes
 from ..backend import engine as engines
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
@@ -36,6 +36,9 @@ def apply_on_device(plan: Plan, pixels: Pixels, origin: tuple[int, ...] | None =
 
 def on_device(request: Request, pixels: Pixels, denoise: Callable[[Pixels], Array]) -> Array:
     """Call `denoise` on the device that the request names, and bring its result back."""
+    if isinstance(pixels.values, np.ndarray) and (gpus := devices.choose_all(request.device)):
+        with lanes.taken(gpus) as lane:
+            return cast(lane.download(denoise(pixels.map(lane.upload))), request.dtype)
     home = devices.gpu_of(pixels.values)
     gpu = devices.choose(request.device, pixels.values)
     with devices.working_on(gpu):

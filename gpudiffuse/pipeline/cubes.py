@@ -26,7 +26,7 @@ class Cubes:
     def sampled(cls, request: Request, source: Source, images: HostArray, extent: Extent) -> "Cubes":
         lattice = cube_lattice(extent.box[0], request.layout.channels)
         pixels = source.sample(images, lattice)
-        pixels = Pixels(pixels.as_floats(request.precision, extent.base), pixels.valid)
+        pixels = Pixels(pixels.as_floats(request.sample_precision, extent.base), pixels.valid)
         pixels = pixels.map(lambda array: lattice.split(to_host(array)))
         values = to_host(pixels.values)
         if pixels.valid is None:

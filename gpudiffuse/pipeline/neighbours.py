@@ -7,12 +7,12 @@ import numpy as np
 
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import cast, namespace, numpy_dtype
+from ..backend.namespace import cast, clipped, namespace, numpy_dtype
 from ..backend.pyramid import enlarge_like, halve
 from ..noise.curves import Curves
 from ..noise.survey import pick
 from ..series.merging import Series, merge
-from ..series.windows import clipped, local_mean
+from ..series.windows import local_mean
 from .apply import variance_on
 from .pixels import per_channel
 from .plan import Plan

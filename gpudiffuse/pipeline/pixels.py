@@ -10,7 +10,7 @@ from ..backend import devices
 from ..backend.arrays import Array, DType, HostArray, UserArray
 from ..backend.cuda import Gpu
 from ..backend.layout import Layout
-from ..backend.namespace import as_array, asarray_like, cast, namespace, numpy_dtype, working_dtype
+from ..backend.namespace import as_array, asarray_like, cast, clipped, namespace, numpy_dtype, working_dtype
 from ..noise.extent import Extent
 from ..noise.subject import Subject
 from ..noise.survey import pick
@@ -118,7 +118,7 @@ def from_floats(floats: Array, dtype: DType, base: HostArray | None = None) -> A
     top = real(limits.max)
     if int(top) > limits.max:  # the nearest float to the largest integer may lie above it
         top = np.nextafter(top, real(0))
-    whole = cast(xp.clip(xp.round(floats), float(limits.min), float(top)), native)
+    whole = cast(clipped(xp.round(floats), float(limits.min), float(top)), native)
     if base is not None:
         whole = whole + per_channel(whole, base)
     return cast(whole, dtype)

@@ -81,6 +81,7 @@ def _plan_volumes(request: Request, source: Source, images: HostArray, extent: E
 def _plan_surveyed(request: Request, sampler: Sampler, cubes: Cubes | None) -> Iterator[Plan]:
     """Plan images that share a lattice. Those that would get the same denoiser share a plan."""
     images = sampler.images
+    _check_range_fits(request, sampler.extent)
     found = find_noise(request, sampler)
     survey = found.survey
     middles = survey.middles()
@@ -114,6 +115,20 @@ def _plan_surveyed(request: Request, sampler: Sampler, cubes: Cubes | None) -> I
             own_survey = survey if len(rows) == len(images) else survey[rows]
             plan = _with_denoiser(plan, own_survey, Detail(*details[rows[0]].tolist()), slices[rows[0]])
         yield plan
+
+
+def _check_range_fits(request: Request, extent: Extent) -> None:
+    """Refuse values that `dtype` would turn into infinity or into nothing."""
+    if request.precision == request.sample_precision:
+        return
+    limits = np.finfo(request.precision)
+    largest = np.abs(extent.bounds).max(axis=0)
+    is_unfit = (largest > float(limits.max)) | ((largest > 0) & (largest < float(limits.smallest_normal)))
+    if is_unfit.any():
+        raise ValueError(
+            f"dtype {request.dtype.name} cannot hold an image whose values reach {largest[is_unfit][0]:.3g}; "
+            "leave dtype out, or rescale the image"
+        )
 
 
 def _with_denoiser(plan: Plan, survey: Survey, detail: Detail, slices: Slices) -> Plan:

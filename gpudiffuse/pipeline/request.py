@@ -32,6 +32,7 @@ class Request:
     noise_model: NoiseModel | None  # if the user gave an estimate
     dtype: DType  # of the result
     precision: DType  # of the arithmetic
+    sample_precision: DType  # in which the noise is measured; it holds the image's values too
     device: str | None
 
     @classmethod
@@ -52,10 +53,9 @@ class Request:
     ) -> "Request":
         """Check the arguments of `denoise` for an image of this layout and dtype."""
         layout = layout.without_flat_axes()
-        precision = working_dtype("image", image_dtype)
+        image_precision = working_dtype("image", image_dtype)
         result_dtype = _result_dtype(dtype, image_dtype)
-        if result_dtype.kind == "f":
-            precision = np.promote_types(precision, working_dtype("dtype", result_dtype))
+        precision = working_dtype("dtype", result_dtype) if result_dtype.kind == "f" else image_precision
 
         found = registry.find(method)
         space = layout.space(spacing)
@@ -93,6 +93,7 @@ class Request:
             noise_model=noise_model,
             dtype=result_dtype,
             precision=precision,
+            sample_precision=np.promote_types(precision, image_precision),
             device=device,
         )
 

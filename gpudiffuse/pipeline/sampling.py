@@ -87,7 +87,8 @@ class Sampler:
     def _as_survey(self, lattice: Lattice, pixels: Pixels, extent: Extent) -> Survey:
         if self.has_fill:
             pixels = pixels.within(extent)
-        return Survey.of(lattice, pixels.as_floats(self._request.precision, extent.base), pixels.valid, *extent.bounds)
+        values = pixels.as_floats(self._request.sample_precision, extent.base)
+        return Survey.of(lattice, values, pixels.valid, *extent.bounds)
 
 
 def _without_fill(extent: Extent, sample: Pixels) -> Extent | None:

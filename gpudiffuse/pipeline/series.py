@@ -15,9 +15,9 @@ import numpy as np
 from ..backend import engine as engines
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import cast, namespace
+from ..backend.namespace import cast, clipped, namespace
 from ..noise.survey import pick
-from ..series.windows import clipped, local_mean
+from ..series.windows import local_mean
 from .apply import Averaged, finished, on_device, repaired, smoothed, with_fill_marked
 from .neighbours import Frames, averaged
 from .pixels import Pixels, per_channel

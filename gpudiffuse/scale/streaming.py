@@ -6,13 +6,15 @@ import math
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import devices
 from ..backend.arrays import HostArray, Window
+from ..backend.cuda import Gpu
+from ..backend.lanes import LANES_PER_GPU
 from ..backend.layout import Layout
 from ..backend.namespace import to_host
 from ..noise.extent import Extent
@@ -26,6 +28,7 @@ from ..pipeline.sampling import measure
 from ..pipeline.statistics import ReplayedThenStopped, UnknownStatistic
 from ..pipeline.whole import Denoised, denoise_whole
 from ..series.merging import REACH
+from .ahead import work_ahead
 from .budget import bytes_per_pixel, tiling
 from .tiles import (
     Piece,
@@ -51,9 +54,8 @@ _SMALLEST_SHIPMENT = 1 << 20  # pixels
 _WAITING_TILES_PER_RUNNING = 6
 # The neighbours at both ends are denoised only to help, so with fewer frames most of the work would be wasted.
 _FEWEST_FRAMES_HELD = 3 * REACH
-
-_Item = TypeVar("_Item")
-_Loaded = TypeVar("_Loaded")
+# Of a card's memory. The rest is for its context, for the pool's waste, and for other programs.
+_USABLE_SHARE_OF_A_GPU = 0.6
 
 
 class _Task(NamedTuple):
@@ -86,6 +88,8 @@ def denoise_streaming(
         most_pixels *= min(1, _WAITING_TILES_PER_RUNNING / in_flight)
         most_pixels = min(most_pixels, max(even_share, _SMALLEST_SHIPMENT))
         results = _run_on_cluster(client, _tasks(request, read, most_pixels), in_flight)
+    elif gpus := devices.choose_all(request.device):
+        results = _run_on_gpus(gpus, request, read, most_pixels)
     else:
         results = ((task.window, task.run()) for task in _tasks(request, read, most_pixels))
 
@@ -98,23 +102,6 @@ def denoise_streaming(
         del result  # or it would stay in memory while the next is computed
     assert first_plan is not None
     return first_plan
-
-
-def read_ahead(load: Callable[[_Item], _Loaded], items: Iterable[_Item]) -> Iterator[tuple[_Item, _Loaded]]:
-    """Yield each item with what `load` gives for it, loading the next in the meantime."""
-    with ThreadPoolExecutor(1) as pool:
-        loading: collections.deque[tuple[_Item, Any]] = collections.deque()
-
-        def oldest() -> tuple[_Item, _Loaded]:
-            item, future = loading.popleft()
-            return item, future.result()
-
-        for item in items:
-            loading.append((item, pool.submit(load, item)))
-            if len(loading) > 1:
-                yield oldest()
-        if loading:
-            yield oldest()
 
 
 def _tasks(request: Request, read: Reader, most_pixels: float) -> Iterator[_Task]:
@@ -156,6 +143,20 @@ def _batch_windows(layout: Layout, most_images: int) -> Iterator[Window]:
         steps[axis] = max(1, min(layout.shape[axis], most_images))
         most_images //= layout.shape[axis]
     return windows(layout.shape, steps)
+
+
+def _run_on_gpus(
+    gpus: list[Gpu], request: Request, read: Reader, most_pixels: float
+) -> Iterator[tuple[Window, Denoised]]:
+    """Keep a task on every lane. Each must fit its share of a card, and all that are under way must fit here."""
+    lanes = LANES_PER_GPU * len(gpus)
+    bytes_per_lane = min(gpu.memory() for gpu in gpus) * _USABLE_SHARE_OF_A_GPU / LANES_PER_GPU
+    most_pixels *= min(1, _WAITING_TILES_PER_RUNNING / (lanes + 1))
+    most_pixels = min(most_pixels, bytes_per_lane / bytes_per_pixel(request))
+    if len(gpus) == 1:  # each thread has a current device of its own
+        request = replace(request, device=f"cuda:{gpus[0].index}")
+    for task, result in work_ahead(lambda task: task.run(), _tasks(request, read, most_pixels), lanes):
+        yield task.window, result
 
 
 def _run_on_cluster(client: Any, tasks: Iterable[_Task], in_flight: int) -> Iterator[tuple[Window, Denoised]]:
@@ -206,12 +207,12 @@ class _TiledImage:
             yield _Task(self._outer(tile.core), functools.partial(_denoise_loaded, plan, tile))
 
     def measure(self) -> Extent:
-        bands = read_ahead(self._load, self._bands)
+        bands = work_ahead(self._load, self._bands)
         return Extent.merge([measure(self._request, pixels, starts(band))[1] for band, pixels in bands])
 
     def sample(self, images: HostArray, lattice: Lattice) -> Pixels:
         wanted = (band for band in self._bands if places_in(lattice, band))
-        return assembled(lattice, (Piece.of(lattice, pixels, band) for band, pixels in read_ahead(self._load, wanted)))
+        return assembled(lattice, (Piece.of(lattice, pixels, band) for band, pixels in work_ahead(self._load, wanted)))
 
     def exact_statistics(self, plan: Plan) -> HostArray:
         """Each statistic depends on those before it, so each takes a pass over all tiles."""
@@ -256,7 +257,7 @@ class _TiledImage:
             return _LoadedTile(core, held, self._load(held))
 
         cores = tiling(self._shape, plan.needs.halo, plan.needs.alignment, self._most_pixels)
-        return (tile for _, tile in read_ahead(load, cores))
+        return (tile for _, tile in work_ahead(load, cores))
 
 
 def _denoise_loaded_series(plans: list[Plan], tile: _LoadedTile, frames: range) -> Denoised:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ..backend.arrays import Array
 from ..backend.launcher import Launcher
-from ..backend.namespace import namespace
+from ..backend.namespace import clipped, namespace
 from ..backend.pyramid import enlarge_like, halve
-from .windows import clipped, expanded, local_mean, reduced
+from .windows import expanded, local_mean, reduced
 
 _WIDE = 4  # a gain and an offset hold over about 100 pixels, which is so many levels above the variances
 _BRIGHTNESS_OUTLIER = 4.0  # a squared difference, in variances, that counts half in their fit

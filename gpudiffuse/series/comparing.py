@@ -9,9 +9,9 @@ import numpy as np
 
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import asarray_like, namespace
+from ..backend.namespace import asarray_like, clipped, namespace
 from ..backend.pyramid import halve
-from .windows import clipped, expanded, local_mean, reduced, smoothed
+from .windows import expanded, local_mean, reduced, smoothed
 
 _WIDE = 3  # the surroundings of a place, as a level above the variances: about 50 pixels
 _MOST_DEVIATION = 1e3  # in sigma; beyond it all differences are alike, and their powers cannot overflow

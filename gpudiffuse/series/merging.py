@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
-from ..backend.namespace import namespace
+from ..backend.namespace import clipped, namespace
 from ..backend.pyramid import enlarge_like
 from .brightness import match_brightness, with_own_brightness
 from .comparing import compare
 from .motion import find_flow
 from .warping import coverage, warp
-from .windows import clipped
 
 _LAGS_BY_ROUND = ((1, 2), (5, 10))
 # How many frames before and after a frame its result depends on.

@@ -6,10 +6,10 @@ International Joint Conference on Artificial Intelligence, 1981.
 
 from ..backend.arrays import Array
 from ..backend.launcher import Launcher
-from ..backend.namespace import namespace, shifted
+from ..backend.namespace import clipped, namespace, shifted
 from ..backend.pyramid import enlarge_like, pyramid
 from .warping import coverage, warp
-from .windows import clipped, expanded, local_mean, smoothed
+from .windows import expanded, local_mean, smoothed
 
 _LEVELS = 3  # above the frames; with two steps at each, a motion of about 20 of their pixels is found
 _STEPS = 2

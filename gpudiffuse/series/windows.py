@@ -2,7 +2,7 @@
 
 from ..backend.arrays import Array
 from ..backend.launcher import Launcher
-from ..backend.namespace import namespace, shifted
+from ..backend.namespace import shifted
 from ..backend.pyramid import enlarge, pyramid
 
 
@@ -29,13 +29,3 @@ def expanded(coarse: Array, like: Array, levels: int, launcher: Launcher | None)
 def local_mean(image: Array, levels: int, launcher: Launcher | None) -> Array:
     """The mean around each pixel, over a window that is about 3 * 2**levels pixels wide."""
     return expanded(reduced(image, levels, launcher), image, levels, launcher)
-
-
-def clipped(values: Array, low: float | None = None, high: float | None = None) -> Array:
-    """Like `xp.clip`, which makes CuPy wait for the device."""
-    xp = namespace(values)
-    if low is not None:
-        values = xp.maximum(values, xp.full((), low, dtype=values.dtype, device=values.device))
-    if high is not None:
-        values = xp.minimum(values, xp.full((), high, dtype=values.dtype, device=values.device))
-    return values

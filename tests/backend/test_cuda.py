@@ -5,7 +5,6 @@ import mmap
 import os
 import subprocess
 
-import array_api_strict as strict
 import numpy as np
 import pytest
 
@@ -23,7 +22,7 @@ IMAGE = (noisy(shapes((150, 41))) / 255).astype(np.float32)  # tall enough for t
 
 
 def on_gpu(array, index=0):
-    return strict.asarray(array, device=emulation.DEVICES[index])
+    return devices.open_gpu(index).emulator.put(array, index)
 
 
 def kim(image, **keywords):
@@ -64,7 +63,7 @@ def test_the_loop_neither_waits_nor_allocates(emulator, constraint, stepper):
         emulator.counts.clear()
         image = np.where(IMAGE > 0.9, np.nan, IMAGE)[:16]
         gd.solve(on_gpu(image), gd.Model(gd.CCAD(), gd.END(0.8, 1), constraint), stepper, **stopping)
-        return dict(emulator.counts)
+        return {name: emulator.counts[name] for name in ("syncs", "allocations")}
 
     short, long = counts(steps=4), counts(steps=9)
     assert short == long

@@ -79,11 +79,34 @@ def test_any_memory_layout_and_container(method, tmp_path):
     assert np.array_equal(image, IMAGE.astype(np.float32))
 
 
+@pytest.mark.parametrize("scale", [1e60, 1e-60])
+def test_values_that_float32_cannot_hold_are_refused(scale):
+    with pytest.raises(ValueError, match="float32 cannot hold"):
+        gd.denoise(IMAGE.astype(float) * scale, dtype="float32")
+
+
+@pytest.mark.parametrize("method", ["auto", "end-ccad", "perona-malik"])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1e6), (1e30, 0), (1e-30, 0)])
+def test_working_in_float32_costs_little_more_than_rounding_to_it(method, scale, offset):
+    image = IMAGE.astype(float) * scale + offset
+    error = (gd.denoise(image, method, dtype="float32") - gd.denoise(image, method)) / scale
+    assert rms(error) < 0.1
+
+
+def test_a_fill_value_beyond_float32_stays_a_hole():
+    image = IMAGE.astype(float)
+    image[:3] = np.finfo(float).min
+    result = gd.denoise(image, dtype="float32")
+    assert np.isneginf(result[:3]).all()
+    np.testing.assert_allclose(result[3:], gd.denoise(image)[3:], atol=0.01)
+
+
 def test_tensors_come_back_as_tensors():
     torch = pytest.importorskip("torch")
     for dtype in (torch.float32, torch.bfloat16, torch.int16):
         tensor = torch.tensor(IMAGE).to(dtype).requires_grad_(dtype.is_floating_point)
-        result = gd.denoise(tensor, mask=tensor > -1000)
+        with torch.no_grad():
+            result = gd.denoise(tensor, mask=tensor > -1000)
         assert (type(result), result.dtype) == (torch.Tensor, dtype)
         np.testing.assert_allclose(result.float(), gd.denoise(tensor.detach().float().numpy()), atol=1.01)
 

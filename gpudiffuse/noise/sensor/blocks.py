@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import asarray_like, cast, contiguous, namespace, numpy_dtype
+from ...backend.namespace import asarray_like, cast, clipped, contiguous, namespace, numpy_dtype
 from ..survey import BLOCK
 
 # The features, in order. The first nine are logarithms of energies:
@@ -68,7 +68,7 @@ def measure_blocks(image: Array, launcher: Launcher | None) -> Array:
             image = xp.take(image, xp.asarray(_covering(image.shape[axis]), device=image.device), axis=axis)
     blocks = xp.permute_dims(xp.reshape(image, (*shape[:3], BLOCK, shape[3], BLOCK)), (0, 1, 2, 4, 3, 5))
     mean = xp.mean(blocks, axis=(-2, -1))
-    deviations = xp.clip(blocks - mean[..., None, None], -_MOST_DEVIATION, _MOST_DEVIATION)
+    deviations = clipped(blocks - mean[..., None, None], -_MOST_DEVIATION, _MOST_DEVIATION)
 
     coefficients = xp.reshape(dct.mT @ deviations @ dct, (*shape, BLOCK**2))
     down = deviations[..., ::2, :] - deviations[..., 1::2, :]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.arrays import Array
-from ...backend.namespace import asarray_like, namespace, section, shifted
+from ...backend.namespace import asarray_like, clipped, namespace, section, shifted
 from .blocks import ENERGIES, MEAN, SHAPE_FEATURES, loudness
 from .summary import BINS, Summary
 
@@ -86,9 +86,9 @@ def describe_cells(fine: Array, coarse: Array, summary: Summary) -> Cells:
         least = section(xp.minimum(least, shifted(least, axis, 1)), axis, None, None, 2)
     own = loudness(mean[:, 0, ...])[..., None]
 
-    brightness = xp.log1p(xp.clip(coarse[:, 0, ..., MEAN : MEAN + 1] - summary.dark, 0.0, None) / summary.soft)
-    place = xp.clip(brightness / summary.brightest, None, 1.0) * (BINS - 1)
-    bins = xp.clip(1 - abs(place - asarray_like(fine, np.arange(BINS))), 0.0, None)
+    brightness = xp.log1p(clipped(coarse[:, 0, ..., MEAN : MEAN + 1] - summary.dark, low=0.0) / summary.soft)
+    place = clipped(brightness / summary.brightest, high=1.0) * (BINS - 1)
+    bins = clipped(1 - abs(place - asarray_like(fine, np.arange(BINS))), low=0.0)
     quiet_by_bin = summary.table[:, 0, -1]
     growth = np.gradient(quiet_by_bin) * (BINS - 1) / max(summary.brightest, 1)
     by_bin = np.column_stack([quiet_by_bin, growth, np.log(summary.shares * BINS + 0.01)])

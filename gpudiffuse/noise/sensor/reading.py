@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import asarray_like, contiguous, namespace, numpy_dtype, to_host
+from ...backend.namespace import asarray_like, clipped, contiguous, namespace, numpy_dtype, to_host
 from ...backend.pyramid import enlarge, halve, halved_shape
 from . import weights
 from .blocks import measure_blocks
@@ -105,6 +105,6 @@ class LocalNoise:
             )
             return out
         xp = namespace(line)
-        brightness = xp.log1p(xp.clip(coarser[:, :1, ...] - summary.dark, 0.0, None) / summary.soft)
+        brightness = xp.log1p(clipped(coarser[:, :1, ...] - summary.dark, low=0.0) / summary.soft)
         log_variance = line[:, :1, ...] + line[:, 1:, ...] * brightness
-        return xp.exp(-xp.clip(log_variance, -MOST_LOG_VARIANCE, MOST_LOG_VARIANCE))
+        return xp.exp(-clipped(log_variance, -MOST_LOG_VARIANCE, MOST_LOG_VARIANCE))
