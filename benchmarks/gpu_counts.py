@@ -1,0 +1,156 @@
+"""What can be counted of the CUDA path without a card. Prints one JSON object; docs/gpu.md explains its keys.
+
+python benchmarks/gpu_counts.py
+
+It needs the extras test and nvrtc, and g++ on x86-64 Linux.
+"""
+
+import contextlib
+import functools
+import inspect
+import json
+import re
+import sys
+import time
+from pathlib import Path
+
+import array_api_strict as strict
+import cuda_code
+import numpy as np
+import pytest
+from common import noisy, seconds
+
+import gpudiffuse as gd
+from gpudiffuse.backend.signatures import loops
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.emulator import device, traffic
+
+METHODS = ("learned", "end-ccad")
+LARGE = (2048, 2048)
+VOLUME = (128, 128, 128)
+
+
+def scene(shape, sigma=0.1, seed=0):
+    """Noisy slanted stripes."""
+    stripes = sum(np.ix_(*map(range, shape))) // 64 % 2
+    return noisy((0.5 * stripes).astype(np.float32), seed, sigma)
+
+
+@contextlib.contextmanager
+def installed(emulator):
+    emulator.dirt = 0  # what no kernel wrote must lie in the scene's range, or it is taken for divergence
+    with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
+        yield emulator.install(patch)
+
+
+class Counting(device.Emulator):
+    """Runs no kernel, which would take minutes. No kernel's result steers the launches of the calls below."""
+
+    def launch(self, *arguments):
+        pass
+
+
+def bytes_to_host(method):
+    with installed(Counting()) as emulator:
+        gd.denoise(emulator.put(scene(LARGE)), method)
+        return emulator.counts["bytes_to_host"]
+
+
+def launches(method, frames):
+    batch = np.stack([scene((256, 256), 0.04 + 0.01 * frame, frame) for frame in range(frames)])
+    with installed(Counting()) as emulator:
+        gd.denoise(emulator.put(batch), method, batch_axis=0)
+        return len(emulator.launches)
+
+
+class DeviceClock:
+    """Adds up the time of what a card would do: kernels, and operations on its arrays."""
+
+    def __init__(self, patch):
+        self.seconds = 0.0
+        self._is_running = False
+        for name in ("run", "empty", "fetch"):
+            patch.setattr(device.Device, name, self._timed(getattr(device.Device, name)))
+        for owner in (strict, type(strict.asarray(0))):
+            for name, function in list(vars(owner).items()):
+                if inspect.isfunction(function):
+                    patch.setattr(owner, name, self._timed(function))
+
+    def _timed(self, function):
+        @functools.wraps(function)
+        def timed(*arguments, **keywords):
+            if self._is_running:
+                return function(*arguments, **keywords)
+            self._is_running = True
+            began = time.perf_counter()
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                self.seconds += time.perf_counter() - began
+                self._is_running = False
+
+        return timed
+
+
+def host_share(method, repeats=7):
+    image = scene(LARGE)
+    on_cpu = seconds(gd.denoise, image, method)
+    times = []
+    with installed(Counting()) as emulator, pytest.MonkeyPatch.context() as patch:
+        on_card = emulator.put(image)
+        clock = DeviceClock(patch)
+        for _ in range(repeats):
+            clock.seconds = 0.0
+            began = time.perf_counter()
+            gd.denoise(on_card, method)
+            times.append(time.perf_counter() - began - clock.seconds)
+    return min(times) / on_cpu
+
+
+def kernels_of(image, method, **options):
+    """The figures of each kernel that a call launches, but for the small ones that reduce or halve."""
+    with installed(traffic.TrafficEmulator()) as emulator:
+        gd.denoise(emulator.put(image), method, sigma=0.1, **options)
+    launched = {name: counted for name, counted in emulator.traffic.items() if not re.search("finish|halving", name)}
+    expressions = {name: name.partition(" along ")[0] for name in launched}
+    resources = cuda_code.resources(set(expressions.values()))
+    figures = {}
+    for name, counted in launched.items():
+        taken = resources[expressions[name]]
+        short_name = re.sub(r".*, gd::(\w+)<.*>", r"\1", name)
+        figures[short_name] = {
+            "registers": taken.registers,
+            "shared_bytes": taken.shared_bytes,
+            "occupancy": round(taken.occupancy(counted.threads), 2),
+            "halo_waste": round(counted.halo_waste, 2),
+            "words_per_pixel": round(counted.words_per_pixel, 1),
+        }
+    return figures
+
+
+def main():
+    networks = [kernel for kernel, loop in loops().items() if loop == "network"]
+    inner = [loop for kernel in networks for loop in cuda_code.network_loops(kernel)]
+    copied = {method: bytes_to_host(method) for method in METHODS}
+    ratios = {method: round(launches(method, 16) / launches(method, 1), 2) for method in METHODS}
+    colour = np.stack([scene(LARGE, seed=seed) for seed in range(3)])
+    figures = {
+        "bytes_to_host": max(copied.values()),
+        "launch_ratio_batch_16": max(ratios.values()),
+        "host_share_of_cpu_end_ccad": round(host_share("end-ccad"), 3),
+        "loads_per_fma": round(max(loop.loads / loop.multiply_adds for loop in inner), 3),
+        "words_per_fma": round(max(loop.words / loop.multiply_adds for loop in inner), 3),
+        "by_method": {"bytes_to_host": copied, "launch_ratio_batch_16": ratios},
+        "kernels": {
+            "learned": kernels_of(scene(LARGE), "learned"),
+            "learned, colour": kernels_of(colour, "learned", channel_axis=0),
+            "end-ccad": kernels_of(scene(LARGE), "end-ccad"),
+            "end-ccad, volume": kernels_of(scene(VOLUME), "end-ccad"),
+        },
+    }
+    print(json.dumps(figures, indent=2))
+
+
+if __name__ == "__main__":
+    main()
