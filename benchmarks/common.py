@@ -36,6 +36,11 @@ def mosaic(rows, columns):
     return np.block(grid)[:rows, :columns].copy()
 
 
+def stripes(shape):
+    """Slanted stripes of 0 and 1, for benchmarks that need no test images."""
+    return (sum(np.ix_(*map(range, shape))) // 64 % 2).astype(np.float32)
+
+
 def frames(count):
     return mosaic(2048, 2048).reshape(64, 32, 64, 32).transpose(0, 2, 1, 3).reshape(-1, 32, 32)[:count].copy()
 

@@ -1,13 +1,11 @@
 """What the compiled CUDA code of a kernel shows: its occupancy, and its loads for each multiply-add."""
 
-import io
 import math
 import re
-import warnings
 from dataclasses import dataclass
-from unittest import mock
 
 from gpudiffuse.backend import cuda
+from tests.nvrtc import compile_kernels
 
 # A multiprocessor of compute capability 8.9, such as an RTX 4090's, by NVIDIA's CUDA C++ Programming Guide.
 ARCHITECTURE = "89"
@@ -46,33 +44,10 @@ class Loop:
     words: int  # that they read; one instruction reads up to four
 
 
-def _compile(expressions, target):
-    """Returns the code, the mangled names and the compiler's log."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CuPy finds no card
-        from cupy.cuda import compiler
-
-    option = {"ptx": f"-arch=compute_{ARCHITECTURE}", "cubin": f"-arch=sm_{ARCHITECTURE}"}[target]
-    options = (*cuda.OPTIONS, "-ftz=true", "--ptxas-options=-v")
-    log = io.StringIO()
-    with mock.patch.object(compiler, "_get_arch_for_options_for_nvrtc", return_value=(option, target)):
-        code, mangled = compiler.compile_using_nvrtc(
-            cuda.source(), options, ARCHITECTURE, name_expressions=list(expressions), log_stream=log
-        )
-    return code, mangled, log.getvalue()
-
-
 def resources(expressions):
     """What each of these C++ functions takes of a multiprocessor."""
-    _, mangled, log = _compile(expressions, "cubin")
-    reports = {part.partition("'")[0]: part for part in log.split("Compiling entry function '")[1:]}
-    found = {}
-    for expression in expressions:
-        report = reports[mangled[expression]]
-        registers = int(re.search(r"Used (\d+) registers", report)[1])
-        shared = re.search(r"(\d+) bytes smem", report)
-        found[expression] = Resources(registers, int(shared[1]) if shared else 0)
-    return found
+    compiled = compile_kernels(expressions, ARCHITECTURE)
+    return {name: Resources(compiled.registers(name), compiled.shared_bytes(name)) for name in expressions}
 
 
 def inner_loops(ptx):
@@ -97,5 +72,5 @@ def inner_loops(ptx):
 
 def network_loops(kernel):
     """The inner loops of a stage of the learned method, in float32."""
-    code, _, _ = _compile([cuda.expression(kernel, False, 2)], "ptx")
-    return inner_loops(code.decode())
+    compiled = compile_kernels([cuda.expression(kernel, False, 2)], ARCHITECTURE, "ptx")
+    return inner_loops(compiled.code.decode())

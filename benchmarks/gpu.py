@@ -7,7 +7,7 @@ import functools
 import sys
 
 import numpy as np
-from common import header, noisy, row, seconds
+from common import header, noisy, row, seconds, stripes
 
 import gpudiffuse as gd
 from gpudiffuse.backend import devices
@@ -45,7 +45,7 @@ def cucim_tv():
 
 def denoising(gpu, shapes, tv):
     for shape in shapes:
-        on_host = noisy((sum(np.ix_(*map(range, shape))) // 64 % 2).astype(np.float32))
+        on_host = noisy(stripes(shape))
         image = devices.move(on_host, gpu)
         for method in ("end-ccad", "learned"):
             name = f"{method} {shape}"

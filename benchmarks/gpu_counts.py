@@ -15,15 +15,16 @@ import time
 from pathlib import Path
 
 import array_api_strict as strict
-import cuda_code
 import numpy as np
 import pytest
-from common import noisy, seconds
+from common import noisy, seconds, stripes
 
 import gpudiffuse as gd
 from gpudiffuse.backend.signatures import loops
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))  # the emulator and the compiler are those of the tests
+import cuda_code
+
 from tests.emulator import device, traffic
 
 METHODS = ("learned", "end-ccad")
@@ -32,9 +33,7 @@ VOLUME = (128, 128, 128)
 
 
 def scene(shape, sigma=0.1, seed=0):
-    """Noisy slanted stripes."""
-    stripes = sum(np.ix_(*map(range, shape))) // 64 % 2
-    return noisy((0.5 * stripes).astype(np.float32), seed, sigma)
+    return noisy(0.5 * stripes(shape), seed, sigma)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import warnings
 from pathlib import Path
 
 import pytest
@@ -25,18 +24,10 @@ def counts(script, emulator):
     return script("gpu_counts")
 
 
-@pytest.fixture
-def code(script):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        pytest.importorskip("cupy.cuda.compiler", reason="needs the extra nvrtc")
-    return script("cuda_code")
-
-
 @pytest.mark.nvrtc
 @pytest.mark.parametrize("kernel", ["GreyStage", "ColourStage"])
-def test_each_load_of_the_learned_kernel_serves_four_multiply_adds(code, kernel):
-    loops = code.network_loops(kernel)
+def test_each_load_of_the_learned_kernel_serves_four_multiply_adds(script, kernel):
+    loops = script("cuda_code").network_loops(kernel)
     assert len(loops) >= 3  # analysis, gating and synthesis
     assert all(0 < loop.loads <= loop.multiply_adds / 4 for loop in loops)
 

@@ -1,8 +1,6 @@
 """Every instantiation compiles the way CuPy compiles it, and fits the cards. No GPU is needed."""
 
-import io
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +10,10 @@ import gpudiffuse
 from gpudiffuse.backend import cuda
 from gpudiffuse.backend.launcher import Grid
 from gpudiffuse.backend.signatures import loops, structure
+from tests import nvrtc
 
 pytestmark = pytest.mark.nvrtc
 REGISTERS_PER_BLOCK, STATIC_SHARED_BYTES, PARAMETER_BYTES = 65536, 48 * 1024, 4096
-
-
-@pytest.fixture
-def compiler():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return pytest.importorskip("cupy.cuda.compiler", reason="needs the extra nvrtc")
 
 
 def launch_shape(kernel, shape, double):
@@ -34,8 +26,7 @@ def launch_shape(kernel, shape, double):
 
 
 @pytest.mark.parametrize("arch", ["75", "80", "90", "120"])
-def test_compiles_within_each_cards_limits(compiler, monkeypatch, arch):
-    monkeypatch.setattr(compiler, "_get_arch_for_options_for_nvrtc", lambda _=None: (f"-arch=sm_{arch}", "cubin"))
+def test_compiles_within_each_cards_limits(arch):
     threads = {cuda.expression("finish", double, 2): cuda.THREADS for double in (False, True)}
     sizes = ""
     for kernel in loops():
@@ -49,19 +40,13 @@ def test_compiles_within_each_cards_limits(compiler, monkeypatch, arch):
             size = len(bytes(structure(name, bool(double))()))
             assert 3 * size < PARAMETER_BYTES
             sizes += f'static_assert(sizeof(gd::{name}<{real}>) == {size}, "Python packs {name} differently");\n'
-    log, options = io.StringIO(), (*cuda.OPTIONS, "-ftz=true", "--ptxas-options=-v")
-    _, mangled = compiler.compile_using_nvrtc(
-        cuda.source() + sizes, options, arch, name_expressions=list(threads), log_stream=log
-    )
-    reports = {part.partition("'")[0]: part for part in log.getvalue().split("Compiling entry function '")[1:]}
-    assert "warning" not in log.getvalue()
+    compiled = nvrtc.compile_kernels(threads, arch, appended=sizes)
+    assert "warning" not in compiled.log
     for name, count in threads.items():
-        report = reports[mangled[name]]
-        registers = int(re.search(r"Used (\d+) registers", report)[1])
-        assert -(-registers // 8) * 8 * count <= REGISTERS_PER_BLOCK, name
-        assert int((re.search(r"(\d+) bytes smem", report) or [0, 0])[1]) <= STATIC_SHARED_BYTES, name
+        assert -(-compiled.registers(name) // 8) * 8 * count <= REGISTERS_PER_BLOCK, name
+        assert compiled.shared_bytes(name) <= STATIC_SHARED_BYTES, name
         if "<float" in name:
-            assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in report, name
+            assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in compiled.report(name), name
 
 
 @pytest.mark.parametrize(
@@ -74,7 +59,8 @@ def test_grids_fit(shape):
         assert all(0 < shape[0] * launch.blocks < 2**31 for launch in launch_shape(kernel, shape, double=True))
 
 
-def test_cupy_has_every_array_function_that_we_call(compiler):
+def test_cupy_has_every_array_function_that_we_call():
+    nvrtc.compiler()
     import cupy
     from array_api_compat import cupy as xp
 
