@@ -15,7 +15,7 @@ from gpudiffuse.noise.spectra import spectra_of
 from gpudiffuse.noise.stabiliser import Stabiliser
 from gpudiffuse.noise.survey import Lattice, Survey, pick
 
-PATCH = 48
+PATCH = 64
 # A patch is kept with a chance that grows with its spread, and is certain from about this one on.
 BUSY_SPREAD = 30
 LEAST_CHANCE = 0.1
@@ -46,7 +46,7 @@ def white_batches(scenes: Scenes, count: int) -> Iterator[Batch]:
     while True:
         patches = []
         while len(patches) < count:
-            patch = scenes.recoloured(PATCH)
+            patch = scenes.varied(PATCH)
             patch = patch - patch.mean(axis=(1, 2), keepdims=True)
             if rng.random() > patch.std() / BUSY_SPREAD + LEAST_CHANCE:
                 continue

@@ -59,7 +59,7 @@ def _summary_of_part(noisy: NDArray, rng: np.random.Generator) -> Summary | None
     side = across * PATCH
     top, left = (rng.integers((length - side) // PATCH + 1) * PATCH for length in noisy.shape[1:])
     patches = noisy[:, top : top + side, left : left + side].reshape(-1, across, PATCH, across, PATCH)
-    return summarise(patches.transpose(1, 3, 0, 2, 4).reshape(across**2, -1, PATCH, PATCH), None, None)
+    return summarise(patches.transpose(1, 3, 0, 2, 4).reshape(1, across**2, -1, PATCH, PATCH), None, None)[0]
 
 
 def _pooled(planes: NDArray, side: int) -> NDArray:
@@ -107,7 +107,7 @@ def make_example(exposure: Exposure, rng: np.random.Generator) -> Example | None
     shift = rng.integers(8, size=2) * (rng.random() < 0.5)
     window = np.s_[:, top * CELL + shift[0] :, left * CELL + shift[1] :]
     truth, kept = (image[window][:, :KEPT, :KEPT] for image in (truth, noisy))
-    cells = describe_cells(measure_blocks(kept[None], None), measure_blocks(halve(kept[None], None), None), summary)
+    cells = describe_cells(measure_blocks(kept[None], None), measure_blocks(halve(kept[None], None), None), [summary])
     local = by_level[:, 0, top : top + KEPT // CELL, left : left + KEPT // CELL]
     example = Example(
         truth=truth,

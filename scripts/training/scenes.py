@@ -14,6 +14,8 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 SCALES = (1, 0.7, 0.5, 0.33)  # reducing a photograph hides its own noise, and crowds its detail
+CHANCE_OF_STRIPES = 0.04
+CHANCE_OF_OCCLUSION = 0.1
 
 
 def log_uniform(rng: Generator, low: float, high: float, size: int | tuple[int, ...] | None = None) -> NDArray:
@@ -139,6 +141,22 @@ class Scenes:
         motion = rng.normal(0, 0.7, 2)
         fading = self.photograph(size)[1] * rng.uniform(0, 0.2)
         return np.stack([ndimage.shift(middle, z * motion, mode="nearest", order=1) + z * fading for z in (-1, 0, 1)])
+
+    def varied(self, size: int) -> NDArray:
+        """A `recoloured` photograph, at times with what the photographs have little of: bold outlines and stripes."""
+        rng = self.rng
+        scene = 255 * (self.recoloured(size).clip(0) / 255) ** log_uniform(rng, 0.7, 1.5)
+        if rng.random() < CHANCE_OF_STRIPES:
+            y, x = np.indices((size, size))
+            angle = rng.uniform(0, np.pi)
+            folds = rng.uniform(0, 4) * smooth_field(rng, size, log_uniform(rng, 8, 40))
+            wave = np.sin(log_uniform(rng, 0.5, 2.8) * (x * np.cos(angle) + y * np.sin(angle) + folds))
+            scene = blur(scene, 1.5) * (1 + log_uniform(rng, 0.05, 0.5) * wave)
+        if rng.random() < CHANCE_OF_OCCLUSION:
+            width = log_uniform(rng, 4, 30)
+            cover = (width * (smooth_field(rng, size, width) - rng.normal(0, 0.5)) + 0.5).clip(0, 1)
+            scene = scene + blur(cover, rng.uniform(0.2, 0.8)) * (self.recoloured(size) - scene)
+        return scene
 
     def _tinted(self, plane: NDArray) -> NDArray:
         return plane * log_uniform(self.rng, 0.5, 1, (self.channels, 1, 1))

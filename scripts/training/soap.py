@@ -53,3 +53,10 @@ class Soap:
         self.steps += 1
         for moments in self.moments:
             moments.value -= rate * moments.direction(self.steps)
+
+
+def clip_gradients(parameters: list[Tensor]) -> None:
+    """Limit the gradient's length to 1, and drop one that is not finite."""
+    if not torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+        for parameter in parameters:
+            parameter.grad = torch.zeros_like(parameter)

@@ -1,31 +1,63 @@
-// One stage of the learned method and its gradient, fused so that features stay in cache. On a CPU
+// One stage of the learned methods and its gradient, fused so that features stay in cache. On a CPU
 // this trains several times faster than the same stage in PyTorch operations.
 //
 //     response = analysis * image
-//     stop     = 1 / (1 + precision * (pooling * response^2))
-//     gate     = mixing * stop
-//     result   = synthesis * (gate^2 * response)
+//     stop[0]  = 1 / (1 + precision * (pooling * (energy_gain * response^2)))
+//     stop[k]  = stop[k - 1] + stop[0] * (coupling[k] * (smoothing[k] * stop[k - 1] - 1/2))
+//     gate     = mixing * stop[last]
+//     result   = synthesis * ((flux_gain * gate)^2 * response)
 //
-// Images are padded by REACH on every side and flattened. Matrices are stored [input][output].
+// Each lane of a vector is another image. A cell is a place at which the filters are applied.
+// Features are stored [cell][feature], and matrices [input][output].
+// A name that starts with d_ is the gradient of the loss with respect to what follows.
 #include <algorithm>
 #include <vector>
 
-#include "cpu/products.h"
-
-using namespace gd;
-
 namespace {
 
-constexpr int TAPS = 5, WINDOW = TAPS * TAPS, REACH = TAPS / 2;
-constexpr int MOST_FILTERS = 48, MOST_CHANNELS = 6;
-// Positions are taken a run at a time. Each row of features has a margin, which stays zero.
-constexpr int RUN = 128, MARGIN = 16, STRIDE = RUN + MARGIN;
-using Features = float[MOST_FILTERS * STRIDE];
+using V = float __attribute__((vector_size(32), aligned(4)));
+constexpr int LANES = 8;
+constexpr int REACH = 2;  // the padding of an image
+constexpr int RUN = 12;   // cells whose features fit in the first-level cache
+// A block of sums that fills the registers. Every number of features is a multiple of WIDE.
+constexpr int TALL = 3, WIDE = 4;
+constexpr int NEIGHBOURS = 9;
 
-// As fused.py lays it out.
+// These three are as fused.py lays them out.
 struct Shape {
-    int images, channels, filters, height, width;
+    int channels, stride, rows, columns, window, filters, pools, rounds;
 };
+
+struct Inputs {
+    V *image, *precision, *energy_gain, *flux_gain;
+    float *analysis, *pooling, *mixing, *synthesis, *smoothing, *coupling;
+};
+
+struct Kept {
+    V *response, *gate, *stops;
+};
+
+struct Vectors {
+    std::vector<float> floats;
+    explicit Vectors(int count) : floats((count + 1) * LANES) {}
+    operator V*() { return reinterpret_cast<V*>((reinterpret_cast<size_t>(floats.data()) + 31) / 32 * 32); }
+};
+
+// out = in * matrix, for a run of cells.
+void multiply(const V* in, int inputs, const float* matrix, int outputs, V* out) {
+    for (int cell = 0; cell < RUN; cell += TALL) {
+        for (int first = 0; first < outputs; first += WIDE) {
+            V sums[TALL * WIDE] = {};
+            for (int i = 0; i < inputs; ++i) {
+#pragma GCC unroll 16
+                for (int k = 0; k < TALL * WIDE; ++k)
+                    sums[k] += in[(cell + k % TALL) * inputs + i] * matrix[i * outputs + first + k / TALL];
+            }
+#pragma GCC unroll 16
+            for (int k = 0; k < TALL * WIDE; ++k) out[(cell + k % TALL) * outputs + first + k / TALL] = sums[k];
+        }
+    }
+}
 
 std::vector<float> transposed(const float* matrix, int rows, int columns) {
     std::vector<float> out(rows * columns);
@@ -34,171 +66,227 @@ std::vector<float> transposed(const float* matrix, int rows, int columns) {
     return out;
 }
 
-// The gradient of a matrix: the sum over positions of input[row] * output[column], kept lane by lane.
+// The gradient of a matrix: the sum over cells of in[row] * d_out[column], kept lane by lane.
 struct MatrixGradient {
-    static constexpr int COLUMNS_AT_ONCE = 4;
     int rows, columns;
-    std::vector<Floats> sums = std::vector<Floats>(rows * columns);
+    Vectors sums{rows * columns};
 
-    template <int RowsAtOnce> void add(const float* inputs, const int* offsets, const float* outputs) {
-        constexpr int HELD = RowsAtOnce * COLUMNS_AT_ONCE;
-        for (int row = 0; row < rows; row += RowsAtOnce) {
-            for (int column = 0; column < columns; column += COLUMNS_AT_ONCE) {
-                Floats held[HELD];
-                GD_UNROLL
-                for (int k = 0; k < HELD; ++k) held[k] = sum(row + k / COLUMNS_AT_ONCE, column + k % COLUMNS_AT_ONCE);
-                for (int x = 0; x < RUN; x += LANES<float>) {
-                    GD_UNROLL
-                    for (int k = 0; k < HELD; ++k) {
-                        const Floats input = load(inputs + offsets[row + k / COLUMNS_AT_ONCE] + x);
-                        held[k] += input * load(outputs + (column + k % COLUMNS_AT_ONCE) * STRIDE + x);
-                    }
-                }
-                GD_UNROLL
-                for (int k = 0; k < HELD; ++k) sum(row + k / COLUMNS_AT_ONCE, column + k % COLUMNS_AT_ONCE) = held[k];
+    template <int Rows> void add_rows(int row, const V* in, const V* d_out) {
+        V* const first = static_cast<V*>(sums) + row * columns;
+        for (int column = 0; column < columns; column += WIDE) {
+            V held[Rows * WIDE];
+#pragma GCC unroll 16
+            for (int k = 0; k < Rows * WIDE; ++k) held[k] = first[k % Rows * columns + column + k / Rows];
+#pragma GCC unroll 1
+            for (int cell = 0; cell < RUN; ++cell) {
+#pragma GCC unroll 16
+                for (int k = 0; k < Rows * WIDE; ++k)
+                    held[k] += in[cell * rows + row + k % Rows] * d_out[cell * columns + column + k / Rows];
             }
+#pragma GCC unroll 16
+            for (int k = 0; k < Rows * WIDE; ++k) first[k % Rows * columns + column + k / Rows] = held[k];
         }
     }
 
-    GD_INLINE Floats& sum(int row, int column) { return sums[row * columns + column]; }
+    void add(const V* in, const V* d_out) {
+        int row = 0;
+        for (; row + TALL <= rows; row += TALL) add_rows<TALL>(row, in, d_out);
+        for (; row < rows; ++row) add_rows<1>(row, in, d_out);
+    }
 
-    // Writes the matrix, and starts again from zero.
-    void drain(float* out) {
-        for (size_t i = 0; i < sums.size(); ++i) {
-            out[i] = 0;
-            for (int lane = 0; lane < LANES<float>; ++lane) out[i] += sums[i][lane];
-            sums[i] = Floats{};
+    void add_to(float* out) {
+        const V* const all = sums;
+        for (int i = 0; i < rows * columns; ++i)
+            for (int lane = 0; lane < LANES; ++lane) out[i] += all[i][lane];
+    }
+};
+
+// Where the cells lie. The last run is filled up with cells that see nothing and change nothing.
+struct Cells : Shape {
+    const int count = rows * columns;
+    const int stored = (count + RUN - 1) / RUN * RUN;
+    const int pitch = columns * stride + 2 * REACH;
+    std::vector<int> taps;
+
+    explicit Cells(const Shape& shape) : Shape(shape) {
+        const int side = stride + 2 * REACH;
+        const int plane = (rows * stride + 2 * REACH) * pitch;
+        for (int i = 0; i < channels * side * side; ++i)
+            taps.push_back(i / (side * side) * plane + i / side % side * pitch + i % side);
+    }
+
+    int corner(int cell) const { return (cell / columns * pitch + cell % columns) * stride; }
+
+    void gather(const V* image, int start, V* windows) const {
+        for (int k = 0; k < RUN; ++k) {
+            V* const out = windows + k * window;
+            const V* const from = image + corner(start + k);
+            const int seen = start + k < count ? taps.size() : 0;
+            for (int i = 0; i < seen; ++i) out[i] = from[taps[i]];
+            for (int i = seen; i < window; ++i) out[i] = V{};
+        }
+    }
+
+    void scatter(const V* windows, int start, V* image) const {
+        const int seen = taps.size();
+        for (int k = 0; k < std::min(RUN, count - start); ++k) {
+            V* const to = image + corner(start + k);
+            for (int i = 0; i < seen; ++i) to[taps[i]] += windows[k * window + i];
+        }
+    }
+
+    // Calls visit(tap, neighbouring cell) for those of the 3 x 3 around a cell that exist.
+    template <class Visit> void around(int cell, Visit visit) const {
+        if (cell >= count) return;
+        for (int tap = 0; tap < NEIGHBOURS; ++tap) {
+            const int y = cell / columns + tap / 3 - 1;
+            const int x = cell % columns + tap % 3 - 1;
+            if (y >= 0 && y < rows && x >= 0 && x < columns) visit(tap, y * columns + x);
+        }
+    }
+
+    void smooth(const V* stop, const float* weights, int start, V* smoothed) const {
+        for (int k = 0; k < RUN; ++k) {
+            V* const out = smoothed + k * pools;
+            std::fill_n(out, pools, V{} - 0.5f);
+            around(start + k, [&, pools = pools](int tap, int other) {
+                for (int p = 0; p < pools; ++p) out[p] += weights[tap * pools + p] * stop[other * pools + p];
+            });
         }
     }
 };
 
-struct Stage {
-    const int channels, filters, pitch, plane, positions;
-    std::vector<int> window;        // where each tap of each channel lies, from a position
-    std::vector<int> feature_rows;  // where each filter's row of features lies
-    std::vector<float> present;     // 1 at the positions of pixels, and 0 in the padding between rows
-    alignas(64) Features response, energy, stop, gate, flux;
-    alignas(64) float taps[(MOST_CHANNELS * WINDOW + 1) * STRIDE] = {};
-
-    explicit Stage(const Shape& shape)
-        : channels(shape.channels),
-          filters(shape.filters),
-          pitch(shape.width + 2 * REACH),
-          plane((shape.height + 2 * REACH) * pitch),
-          positions(shape.height * pitch),
-          present(positions + RUN) {
-        for (int channel = 0; channel < channels; ++channel)
-            for (int tap = 0; tap < WINDOW; ++tap) window.push_back(channel * plane + tap / TAPS * pitch + tap % TAPS);
-        for (int filter = 0; filter < filters; ++filter) feature_rows.push_back(filter * STRIDE);
-        for (int position = 0; position < positions; ++position) present[position] = position % pitch < shape.width;
-    }
-
-    // Calls finish(index in a Features, x, value) for the product of a square matrix and some features.
-    template <class Finish> GD_INLINE void across_filters(const float* matrix, const float* features, Finish finish) {
-        multiply<4>(matrix, features, feature_rows.data(), filters, filters, RUN,
-                    [&](int filter, int x, Floats sum) GD_LAMBDA { finish(filter * STRIDE + x, x, sum); });
-    }
-
-    // Likewise for a bank of filters, [tap][filter], on the run of an image that begins at `start`.
-    template <class Finish> GD_INLINE void filter(const float* bank, const float* image, int start, Finish finish) {
-        multiply<4>(bank, image + start, window.data(), WINDOW * channels, filters, RUN,
-                    [&](int filter, int x, Floats sum)
-                        GD_LAMBDA { finish(filter * STRIDE + x, sum * load(&present[start + x])); });
-    }
-
-    // Fills the features of one run.
-    void respond(const float* image, const float* precision, int start, const float* analysis, const float* pooling,
-                 const float* mixing) {
-        filter(analysis, image, start, [&](int i, Floats sum) GD_LAMBDA {
-            store(response + i, sum);
-            store(energy + i, sum * sum);
-        });
-        across_filters(pooling, energy, [&](int i, int x, Floats sum) GD_LAMBDA {
-            store(stop + i, reciprocal(1.0f + sum * load(precision + start + x)));
-        });
-        across_filters(mixing, stop, [&](int i, int, Floats sum) GD_LAMBDA {
-            store(gate + i, sum);
-            store(flux + i, sum * sum * load(response + i));
-        });
-    }
-
-    // Adds the transposed filters' response to an image. `bank` is [filter][tap].
-    void spread(const float* bank, const float* features, float* image) {
-        multiply<TAPS>(bank, features, feature_rows.data(), filters, WINDOW * channels, RUN,
-                       [&](int tap, int x, Floats sum) GD_LAMBDA { store(taps + tap * STRIDE + MARGIN + x, sum); });
-        for (int first = 0; first < WINDOW * channels; first += TAPS) {
-            for (int x = 0; x < STRIDE; x += LANES<float>) {
-                Floats sum = load(image + window[first] + x);
-                for (int dx = 0; dx < TAPS; ++dx) sum += load(taps + (first + dx) * STRIDE + MARGIN + x - dx);
-                store(image + window[first] + x, sum);
-            }
-        }
-    }
-};
+// Calls body(cell of the run, feature, index in the run's features).
+template <class Body> void for_run(int features, Body body) {
+    for (int k = 0; k < RUN; ++k)
+        for (int f = 0; f < features; ++f) body(k, f, k * features + f);
+}
 
 }  // namespace
 
-// Every image buffer has spare floats at its end. Each image has its own pooling and mixing.
-extern "C" void forward(const Shape* shape, const float* images, const float* precisions, const float* analysis,
-                        const float* pooling, const float* mixing, const float* synthesis, float* results) {
-    FlushSubnormals flush;
-    Stage stage(*shape);
-    const int image_size = stage.channels * stage.plane, matrix_size = stage.filters * stage.filters;
-    const auto synthesis_t = transposed(synthesis, WINDOW * stage.channels, stage.filters);
-    for (int n = 0; n < shape->images; ++n) {
-        for (int start = 0; start < stage.positions; start += RUN) {
-            stage.respond(images + n * image_size, precisions + n * stage.plane, start, analysis,
-                          pooling + n * matrix_size, mixing + n * matrix_size);
-            stage.spread(synthesis_t.data(), stage.flux, results + n * image_size + start);
+extern "C" void forward(const Shape* shape, const Inputs* inputs, const Kept* kept, V* result) {
+    const Cells cells(*shape);
+    const Inputs in = *inputs;
+    const int F = cells.filters, P = cells.pools, plane = cells.stored * P;
+    Vectors buffers[] = {Vectors(RUN * cells.window), Vectors(RUN * F), Vectors(RUN * P)};
+    V *const windows = buffers[0], *const by_filter = buffers[1], *const by_pool = buffers[2];
+
+    for (int start = 0; start < cells.count; start += RUN) {
+        V *const response = kept->response + start * F, *const stop = kept->stops + start * P;
+        cells.gather(in.image, start, windows);
+        multiply(windows, cells.window, in.analysis, F, response);
+        for_run(F, [=](int, int f, int i) { by_filter[i] = in.energy_gain[f] * response[i] * response[i]; });
+        multiply(by_filter, F, in.pooling, P, by_pool);
+        for_run(P, [=](int k, int, int i) { stop[i] = 1 / (1 + by_pool[i] * in.precision[start + k]); });
+    }
+    for (int round = 0; round < cells.rounds; ++round) {
+        for (int start = 0; start < cells.count; start += RUN) {
+            const V* const first = kept->stops + start * P;
+            V *const before = kept->stops + round * plane + start * P, *const after = before + plane;
+            cells.smooth(kept->stops + round * plane, in.smoothing + round * NEIGHBOURS * P, start, by_pool);
+            multiply(by_pool, P, in.coupling + round * P * P, P, after);
+            for_run(P, [=](int, int, int i) { after[i] = before[i] + first[i] * after[i]; });
         }
+    }
+    const auto synthesis_t = transposed(in.synthesis, cells.window, F);
+    for (int start = 0; start < cells.count; start += RUN) {
+        V *const response = kept->response + start * F, *const gate = kept->gate + start * F;
+        multiply(kept->stops + cells.rounds * plane + start * P, P, in.mixing, F, gate);
+        for_run(F, [=](int, int f, int i) {
+            const V root = in.flux_gain[f] * gate[i];
+            by_filter[i] = root * root * response[i];
+        });
+        multiply(by_filter, F, synthesis_t.data(), cells.window, windows);
+        cells.scatter(windows, start, result);
     }
 }
 
-// A name that starts with d_ is the gradient of the loss with respect to what follows.
-extern "C" void backward(const Shape* shape, const float* images, const float* precisions, const float* analysis,
-                         const float* pooling, const float* mixing, const float* synthesis, const float* d_results,
-                         float* d_images, float* d_log_precisions, float* d_analysis, float* d_pooling, float* d_mixing,
-                         float* d_synthesis) {
-    FlushSubnormals flush;
-    Stage stage(*shape);
-    const int filters = stage.filters, taps = WINDOW * stage.channels;
-    const int image_size = stage.channels * stage.plane, matrix_size = filters * filters;
-    const auto analysis_t = transposed(analysis, taps, filters);
-    MatrixGradient of_analysis{taps, filters}, of_synthesis{taps, filters};
-    MatrixGradient of_pooling{filters, filters}, of_mixing{filters, filters};
-    alignas(64) Features d_response, d_gate, d_pooled;
-    for (int n = 0; n < shape->images; ++n) {
-        const float* image = images + n * image_size;
-        const float* d_result = d_results + n * image_size;
-        const float* precision = precisions + n * stage.plane;
-        float* d_log_precision = d_log_precisions + n * stage.plane;
-        const auto pooling_t = transposed(pooling + n * matrix_size, filters, filters);
-        const auto mixing_t = transposed(mixing + n * matrix_size, filters, filters);
-        for (int start = 0; start < stage.positions; start += RUN) {
-            stage.respond(image, precision, start, analysis, pooling + n * matrix_size, mixing + n * matrix_size);
-            stage.filter(synthesis, d_result, start, [&](int i, Floats d_flux) GD_LAMBDA {
-                const Floats gate = load(stage.gate + i);
-                store(d_response + i, d_flux * gate * gate);
-                store(d_gate + i, 2.0f * d_flux * gate * load(stage.response + i));
-            });
-            stage.across_filters(mixing_t.data(), d_gate, [&](int i, int x, Floats d_stop) GD_LAMBDA {
-                const Floats stop = load(stage.stop + i);
-                float* const total = d_log_precision + start + x;
-                store(total, load(total) - d_stop * stop * (1.0f - stop));
-                store(d_pooled + i, -d_stop * stop * stop * load(precision + start + x));
-            });
-            stage.across_filters(pooling_t.data(), d_pooled, [&](int i, int, Floats d_energy) GD_LAMBDA {
-                store(d_response + i, load(d_response + i) + 2.0f * d_energy * load(stage.response + i));
-            });
-            of_synthesis.add<TAPS>(d_result + start, stage.window.data(), stage.flux);
-            of_mixing.add<4>(stage.stop, stage.feature_rows.data(), d_gate);
-            of_pooling.add<4>(stage.energy, stage.feature_rows.data(), d_pooled);
-            of_analysis.add<TAPS>(image + start, stage.window.data(), d_response);
-            stage.spread(analysis_t.data(), d_response, d_images + n * image_size + start);
-        }
-        of_pooling.drain(d_pooling + n * matrix_size);
-        of_mixing.drain(d_mixing + n * matrix_size);
+// Adds to `gradients`, and overwrites what was kept.
+extern "C" void backward(const Shape* shape, const Inputs* inputs, const Kept* kept, const V* d_result,
+                         const Inputs* gradients) {
+    const Cells cells(*shape);
+    const Inputs in = *inputs, d = *gradients;
+    const int F = cells.filters, P = cells.pools, plane = cells.stored * P;
+    Vectors buffers[] = {
+        Vectors(RUN * cells.window), Vectors(RUN * F), Vectors(RUN * F), Vectors(RUN * P), Vectors(RUN * P),
+        Vectors(3 * plane)};
+    V *const windows = buffers[0], *const by_filter = buffers[1], *const d_by_filter = buffers[2];
+    V *const by_pool = buffers[3], *const d_by_pool = buffers[4];
+    V *const d_stop = buffers[5], *const d_log_first = d_stop + plane, *const d_smoothed = d_log_first + plane;
+
+    MatrixGradient of_synthesis{cells.window, F}, of_mixing{P, F};
+    const auto mixing_t = transposed(in.mixing, P, F);
+    for (int start = 0; start < cells.count; start += RUN) {
+        V *const response = kept->response + start * F, *const gate = kept->gate + start * F;
+        cells.gather(d_result, start, windows);
+        multiply(windows, cells.window, in.synthesis, F, d_by_filter);
+        for_run(F, [=](int, int f, int i) {
+            const V root = in.flux_gain[f] * gate[i];
+            const V d_flux = d_by_filter[i];
+            const V d_root = 2 * d_flux * root * response[i];
+            by_filter[i] = root * root * response[i];
+            d.flux_gain[f] += d_root * gate[i];
+            d_by_filter[i] = d_root * in.flux_gain[f];
+            gate[i] = d_flux * root * root;  // from here on, the gate's place holds d_response
+        });
+        of_synthesis.add(windows, by_filter);
+        of_mixing.add(kept->stops + cells.rounds * plane + start * P, d_by_filter);
+        multiply(d_by_filter, F, mixing_t.data(), P, d_stop + start * P);
     }
-    of_analysis.drain(d_analysis);
-    of_synthesis.drain(d_synthesis);
+    of_synthesis.add_to(d.synthesis);
+    of_mixing.add_to(d.mixing);
+
+    for (int round = cells.rounds - 1; round >= 0; --round) {
+        const V* const before = kept->stops + round * plane;
+        const float* const smoothing = in.smoothing + round * NEIGHBOURS * P;
+        MatrixGradient of_coupling{P, P}, of_smoothing{NEIGHBOURS, P};
+        const auto coupling_t = transposed(in.coupling + round * P * P, P, P);
+        for (int start = 0; start < cells.count; start += RUN) {
+            cells.smooth(before, smoothing, start, by_pool);
+            for_run(P, [=, first = kept->stops](int, int, int i) {
+                const int at = start * P + i;
+                d_by_pool[i] = d_stop[at] * first[at];
+                d_log_first[at] += d_stop[at] * (before[plane + at] - before[at]);
+            });
+            of_coupling.add(by_pool, d_by_pool);
+            multiply(d_by_pool, P, coupling_t.data(), P, d_smoothed + start * P);
+        }
+        V* const d_smoothing = of_smoothing.sums;
+        for (int cell = 0; cell < cells.count; ++cell) {
+            cells.around(cell, [=](int tap, int other) {
+                for (int p = 0; p < P; ++p) {
+                    d_smoothing[tap * P + p] += d_smoothed[cell * P + p] * before[other * P + p];
+                    d_stop[other * P + p] += d_smoothed[cell * P + p] * smoothing[tap * P + p];
+                }
+            });
+        }
+        of_coupling.add_to(d.coupling + round * P * P);
+        of_smoothing.add_to(d.smoothing + round * NEIGHBOURS * P);
+    }
+
+    MatrixGradient of_pooling{F, P}, of_analysis{cells.window, F};
+    const auto pooling_t = transposed(in.pooling, F, P);
+    const auto analysis_t = transposed(in.analysis, cells.window, F);
+    for (int start = 0; start < cells.count; start += RUN) {
+        const V *const response = kept->response + start * F, *const stop = kept->stops + start * P;
+        V* const d_response = kept->gate + start * F;
+        for_run(P, [=](int k, int, int i) {
+            const V d_log_stop = d_log_first[start * P + i] + d_stop[start * P + i] * stop[i];
+            d.precision[start + k] -= d_log_stop * (1 - stop[i]);  // fused.py divides this by the precision
+            d_by_pool[i] = -d_log_stop * stop[i] * in.precision[start + k];
+        });
+        multiply(d_by_pool, P, pooling_t.data(), F, d_by_filter);
+        for_run(F, [=](int, int f, int i) {
+            by_filter[i] = in.energy_gain[f] * response[i] * response[i];
+            d.energy_gain[f] += d_by_filter[i] * response[i] * response[i];
+            d_response[i] += 2 * d_by_filter[i] * in.energy_gain[f] * response[i];
+        });
+        of_pooling.add(by_filter, d_by_pool);
+        cells.gather(in.image, start, windows);
+        of_analysis.add(windows, d_response);
+        multiply(d_response, F, analysis_t.data(), cells.window, windows);
+        cells.scatter(windows, start, d.image);
+    }
+    of_pooling.add_to(d.pooling);
+    of_analysis.add_to(d.analysis);
 }

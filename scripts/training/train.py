@@ -3,8 +3,10 @@
     python scripts/training/train.py grey         # then grey-real, which starts from it
     python scripts/training/train.py colour       # then colour-real, and volume
 
-Each run replaces its own network in gpudiffuse/denoisers/learned/weights.npz. With --resume it starts
-from that network, at a lower rate. A run gives weights like the shipped ones, not the same.
+With "fast-" or "best-" before its name, a network is that of "learned-fast" or "learned-best".
+
+Each run replaces its own network in its method's archive, in gpudiffuse/denoisers/learned/. With --resume it
+starts from that network, at a lower rate. A run gives weights like the shipped ones, not the same.
 """
 
 import argparse
@@ -20,49 +22,48 @@ import torch
 from batches import Batch, real_batches, white_batches
 from network import Network
 from scenes import Scenes
-from soap import Soap
+from sizes import size_of
+from soap import Soap, clip_gradients
 from torch import Tensor
 from torch.nn import functional
 from volume_batches import volume_batches
 from volume_network import VolumeNetwork
 
-from gpudiffuse.denoisers.learned.weights import ARCHIVE
+from gpudiffuse.denoisers.learned.weights import archive_of
 
-RATE_WHEN_RESUMED = 0.004
+SHARE_OF_RATE_WHEN_RESUMED = 0.5
 WARM_UP_ITERATIONS = 100
 ITERATIONS_PER_SAVE = 500
 WEIGHT_OF_QUIET_PATCH = 0.03
 
 
 class Schedule(NamedTuple):
-    channels: int
-    iterations: int
-    patches: int  # in a batch
+    minutes: float  # of one core's time, with AVX2
     peak_rate: float
     floor: float  # errors below it hardly count, which keeps flat patches from dominating
-    starts_from: str | None = None  # a network for real noise starts from that for white noise
+    starts_from: str | None = None
     batches: Callable[[Scenes, int], Iterator[Batch]] = white_batches
+    patches: int = 8  # in a batch; fused.py works on eight at a time
     batches_per_quiet_patch: int = 1
 
 
+_VOLUMES = {"batches": volume_batches, "patches": 3, "batches_per_quiet_patch": 4}
 SCHEDULES = {
-    "grey": Schedule(channels=1, iterations=18000, patches=6, peak_rate=0.01, floor=0.03),
-    "colour": Schedule(channels=3, iterations=10000, patches=4, peak_rate=0.008, floor=0.01),
-    "grey-real": Schedule(
-        channels=1, iterations=10000, patches=6, peak_rate=0.006, floor=0.02, starts_from="grey", batches=real_batches
+    "grey": Schedule(minutes=30, peak_rate=0.01, floor=0.03),
+    "colour": Schedule(minutes=40, peak_rate=0.008, floor=0.01),
+    "grey-real": Schedule(minutes=20, peak_rate=0.006, floor=0.02, starts_from="grey", batches=real_batches),
+    "colour-real": Schedule(minutes=40, peak_rate=0.006, floor=0.02, starts_from="colour", batches=real_batches),
+    "volume": Schedule(minutes=90, peak_rate=0.005, floor=0.015, starts_from="colour", **_VOLUMES),
+    "fast-grey": Schedule(minutes=5, peak_rate=0.015, floor=0.03),
+    "fast-colour": Schedule(minutes=4, peak_rate=0.012, floor=0.01),
+    "fast-grey-real": Schedule(minutes=3, peak_rate=0.009, floor=0.02, starts_from="fast-grey", batches=real_batches),
+    "fast-colour-real": Schedule(
+        minutes=3, peak_rate=0.009, floor=0.02, starts_from="fast-colour", batches=real_batches
     ),
-    "colour-real": Schedule(
-        channels=3, iterations=9000, patches=4, peak_rate=0.006, floor=0.02, starts_from="colour", batches=real_batches
-    ),
-    "volume": Schedule(
-        channels=1,
-        iterations=25000,
-        patches=3,
-        peak_rate=0.005,
-        floor=0.015,
-        starts_from="colour",
-        batches=volume_batches,
-        batches_per_quiet_patch=4,
+    "fast-volume": Schedule(minutes=4, peak_rate=0.008, floor=0.015, starts_from="fast-colour", **_VOLUMES),
+    "best-grey": Schedule(minutes=62, peak_rate=0.006, floor=0.03, batches_per_quiet_patch=2),
+    "best-colour": Schedule(
+        minutes=25, peak_rate=0.004, floor=0.01, starts_from="best-grey", batches_per_quiet_patch=2
     ),
 }
 
@@ -97,47 +98,49 @@ def loss_of(network: Network, batch: Batch, floor: float, quiet_weight: float) -
     """The logarithm of each patch's error, which makes the loss a PSNR."""
     clean = torch.from_numpy(batch.clean)
     noisy = torch.from_numpy(batch.noisy)
+    descriptors = None if batch.descriptors is None else torch.from_numpy(batch.descriptors)
     if not quiet_weight:
-        results = network(noisy, torch.from_numpy(batch.descriptors))
-        return (((results - clean) ** 2).mean((1, 2, 3)) + floor).log().mean()
+        return (((network(noisy, descriptors) - clean) ** 2).mean((1, 2, 3)) + floor).log().mean()
+    # A quiet copy of the first patch takes the place of the last.
     quiet = quiet_patch(clean[:1], noisy[:1], floor)
-    descriptors = None
-    if batch.descriptors is not None:
-        descriptors = torch.from_numpy(np.concatenate([batch.descriptors, batch.descriptors[:1]]))
-    results = network(torch.cat([noisy, quiet.patch]), descriptors)
+    if descriptors is not None:
+        descriptors[-1] = descriptors[0]
+    results = network(torch.cat([noisy[:-1], quiet.patch]), descriptors)
     quiet_target = results[:1].detach() if quiet.target is None else quiet.target
-    errors = ((results - torch.cat([clean, quiet_target])) ** 2).mean((1, 2, 3))
+    errors = ((results - torch.cat([clean[:-1], quiet_target])) ** 2).mean((1, 2, 3))
     return (errors[:-1] + floor).log().mean() + quiet_weight * (errors[-1] / quiet.floor).log1p()
 
 
-def train(name: str, path: Path, resume: bool, minutes: float | None) -> None:
+def train(arguments: argparse.Namespace) -> None:
+    name = arguments.network
+    path = arguments.weights or archive_of(name)
     schedule = SCHEDULES[name]
-    seed = int(resume)
-    torch.manual_seed(seed)
-    batches = schedule.batches(Scenes(schedule.channels, np.random.default_rng(seed)), schedule.patches)
+    spec = size_of(name)
+    torch.manual_seed(arguments.seed)
+    channels = 1 if spec.channels_are_slices else spec.channels
+    batches = schedule.batches(Scenes(channels, np.random.default_rng(arguments.seed)), schedule.patches)
 
-    network = VolumeNetwork() if schedule.batches is volume_batches else Network(schedule.channels)
-    peak_rate = schedule.peak_rate
-    if resume:
+    network = VolumeNetwork(spec) if spec.channels_are_slices else Network(spec)
+    peak_rate = arguments.rate * schedule.peak_rate
+    if arguments.resume:
         network.load(archives.read(path, name))
-        peak_rate = RATE_WHEN_RESUMED
+        peak_rate *= SHARE_OF_RATE_WHEN_RESUMED
     elif schedule.starts_from:
         network.start_from(archives.read(path, schedule.starts_from))
-        network.add_conditioning(features=next(batches).descriptors.shape[1])
+        if (descriptors := next(batches).descriptors) is not None:
+            network.add_conditioning(features=descriptors.shape[1])
 
     optimiser = Soap(network.parameters.values())
     losses = []
-    began = time.monotonic()
+    began = time.process_time()
     for iteration in itertools.count(1):
-        done = iteration / schedule.iterations
-        if minutes:
-            done = min(1, (time.monotonic() - began) / 60 / minutes)
+        done = min(1, (time.process_time() - began) / 60 / (arguments.minutes or schedule.minutes))
         quiet_weight = 0.0
         if iteration % schedule.batches_per_quiet_patch == 0:
             quiet_weight = WEIGHT_OF_QUIET_PATCH * schedule.batches_per_quiet_patch
         loss = loss_of(network, next(batches), schedule.floor, quiet_weight)
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters.values(), 1.0)
+        clip_gradients(list(network.parameters.values()))
         optimiser.step(peak_rate * min(1, iteration / WARM_UP_ITERATIONS) * (1 - done))
         losses.append(loss.item())
         if iteration % ITERATIONS_PER_SAVE == 0 or done == 1:
@@ -151,10 +154,11 @@ def train(name: str, path: Path, resume: bool, minutes: float | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("network", choices=SCHEDULES)
-    parser.add_argument("--weights", type=Path, default=ARCHIVE)
+    parser.add_argument("--weights", type=Path, help="an archive to use in place of the shipped one")
     parser.add_argument("--resume", action="store_true")
-    parser.add_argument("--minutes", type=float, help="train for so long, and not for a number of iterations")
-    arguments = parser.parse_args()
+    parser.add_argument("--minutes", type=float, help="of processor time; each network has its own default")
+    parser.add_argument("--rate", type=float, default=1, help="multiplies the learning rate")
+    parser.add_argument("--seed", type=int, default=0, help="give a resumed run another")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    train(arguments.network, arguments.weights, arguments.resume, arguments.minutes)
+    train(parser.parse_args())

@@ -5,6 +5,9 @@
 
 The diffusion starts from the network for white noise, and with --resume both start from the shipped
 weights. They are written back every few minutes, so a run that is stopped can be resumed.
+
+All learned methods share the sensor. So "fast-grey" and the like train only their diffusion, and must be
+trained again whenever the sensor has been.
 """
 
 import argparse
@@ -15,18 +18,22 @@ from pathlib import Path
 import archives
 import numpy as np
 import torch
+from fused import LANES
 from network import Network, enlarged
 from scenes import Scenes
-from soap import Soap
+from sizes import size_of
+from soap import Soap, clip_gradients
 from torch import Tensor
 from torch.nn import functional
 
 from examples import KEPT, Example, Pool, cells_of
+from gpudiffuse.denoisers.learned.weights import archive_of
 from gpudiffuse.noise.sensor.network import CELL, LEVELS, MIXING_LAYERS, Local, Overall, sense_cells, sense_overall
 from gpudiffuse.noise.sensor.summary import BINS
+from gpudiffuse.noise.sensor.weights import NAME_BY_CHANNELS
 
 PACKAGE = Path(__file__).parents[2] / "gpudiffuse"
-CHANNELS = {"grey": 1, "colour": 3}
+NETWORKS = ("grey", "colour", "fast-grey", "fast-colour", "best-grey", "best-colour")
 OVERALL_WIDTH = 64
 CELL_WIDTH = 40
 
@@ -34,7 +41,6 @@ FIRST_EXAMPLES = 3000
 NEW_EXAMPLES_PER_STEP = 0.4
 SENSOR_ONLY_STEPS = 1500
 SENSOR_BATCH = 20
-DIFFUSION_BATCH = {1: 7, 3: 4}
 PATCH = 64
 SENSOR_RATE = 0.002
 DIFFUSION_RATE = 0.004
@@ -149,7 +155,7 @@ def denoising_loss(batch: Example, overall: Overall, local: Local, network: Netw
 
 
 def start_network(name: str, archive: Path, resume: bool) -> Network:
-    network = Network(CHANNELS[name])
+    network = Network(size_of(name))
     if resume:
         network.load(archives.read(archive, f"{name}-sensed"))
     else:
@@ -171,7 +177,9 @@ def train_sensor_alone(sensor: dict[str, Tensor], pool: Pool) -> None:
 
 def train(arguments: argparse.Namespace) -> None:
     name = arguments.network
-    channels = CHANNELS[name]
+    arguments.weights = arguments.weights or archive_of(name)
+    channels = size_of(name).channels
+    trains_sensor = name == NAME_BY_CHANNELS[channels]
     torch.manual_seed(arguments.seed)
     rng = np.random.default_rng(arguments.seed)
     pool = Pool(Scenes(channels, rng), arguments.cache)
@@ -180,28 +188,32 @@ def train(arguments: argparse.Namespace) -> None:
         arguments.cache.write_bytes(pickle.dumps(pool.examples))
 
     network = start_network(name, arguments.weights, arguments.resume)
-    if arguments.resume:
-        sensor = archives.read(arguments.sensor_weights, name)
+    if arguments.resume or not trains_sensor:
+        sensor = archives.read(arguments.sensor_weights, NAME_BY_CHANNELS[channels])
     else:
         sensor = new_sensor(pool.examples[0])
         train_sensor_alone(sensor, pool)
 
-    optimisers = {SENSOR_RATE: Soap(sensor.values()), DIFFUSION_RATE: Soap(network.parameters.values())}
-    parameters = [*sensor.values(), *network.parameters.values()]
+    optimisers = {DIFFUSION_RATE: Soap(network.parameters.values())}
+    parameters = list(network.parameters.values())
+    batch_size = LANES
+    if trains_sensor:
+        optimisers[SENSOR_RATE] = Soap(sensor.values())
+        parameters += sensor.values()
+        batch_size = SENSOR_BATCH
+
     began = saved = time.process_time()
     losses = []
     step = 0
     while (share_done := (time.process_time() - began) / (60 * arguments.minutes)) < 1:
         step += 1
         pool.grow(int(rng.random() < NEW_EXAMPLES_PER_STEP))
-        batch = pool.batch(SENSOR_BATCH)
+        batch = pool.batch(batch_size)
         overall, local = sense(batch, sensor)
-        denoising = denoising_loss(batch, overall, local, network, DIFFUSION_BATCH[channels])
+        denoising = denoising_loss(batch, overall, local, network, LANES)
         sensing = sensing_loss(batch, overall, local)
         (denoising + WEIGHT_OF_SENSING * sensing).backward()
-        if not torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
-            for parameter in parameters:
-                parameter.grad = torch.zeros_like(parameter)
+        clip_gradients(parameters)
         for rate, optimiser in optimisers.items():
             optimiser.step(arguments.rate * rate * min(1, step / WARM_UP_STEPS) * (1 - share_done))
         losses.append((denoising.item(), sensing.item()))
@@ -217,18 +229,19 @@ def train(arguments: argparse.Namespace) -> None:
 
 def save(arguments: argparse.Namespace, network: Network, sensor: dict[str, Tensor]) -> None:
     archives.write_network(arguments.weights, f"{arguments.network}-sensed", network)
-    archives.write(arguments.sensor_weights, arguments.network, sensor)
+    if arguments.network in NAME_BY_CHANNELS.values():
+        archives.write(arguments.sensor_weights, arguments.network, sensor)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("network", choices=CHANNELS)
+    parser.add_argument("network", choices=NETWORKS)
     parser.add_argument("--minutes", type=float, default=60, help="of processor time")
     parser.add_argument("--resume", action="store_true")
     parser.add_argument("--rate", type=float, default=1, help="multiplies the learning rates")
     parser.add_argument("--seed", type=int, default=0, help="give a resumed run another")
     parser.add_argument("--cache", type=Path, help="a file that keeps the simulated examples between runs")
-    parser.add_argument("--weights", type=Path, default=PACKAGE / "denoisers/learned/weights.npz")
+    parser.add_argument("--weights", type=Path, help="an archive to use in place of the shipped one")
     parser.add_argument("--sensor-weights", type=Path, default=PACKAGE / "noise/sensor/weights.npz")
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -11,7 +11,7 @@ from volumes import SIDE, Volumes
 from gpudiffuse.denoisers.learned.volume import thickness_descriptors
 
 SLICES = 9
-PATCH = 28
+PATCH = 32
 POOL_SIZE = 120
 BATCHES_PER_VOLUME = 8
 # How many pixels apart the slices lie, and how often. The last stands for unrelated photographs.

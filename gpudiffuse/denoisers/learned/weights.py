@@ -1,7 +1,7 @@
-"""The trained networks in weights.npz, each stored with the `NetworkSpec` that gives its size.
+"""The trained networks in weights.npz, fast.npz and best.npz, each stored with the `NetworkSpec` that gives its size.
 
-The archive holds "version", and for each network "NAME/spec" as JSON and "NAME/MATRIX" in half
-precision. scripts/training makes it.
+An archive holds "version", and for each network "NAME/spec" as JSON and "NAME/MATRIX" in half
+precision. scripts/training makes them.
 """
 
 import functools
@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from ...backend.arrays import HostArray
-from ...noise.sensor.weights import NAME_BY_CHANNELS
 
 ARCHIVE = Path(__file__).with_name("weights.npz")
 FORMAT_VERSION = 2
@@ -28,6 +27,13 @@ class NetworkSpec:
     levels: int  # of its pyramid
     steps: int
     channels_are_slices: bool = False  # as in the network for volumes
+    stride: int = 1  # the filters are applied at every pixel, or at every square of 2 x 2
+    hidden: int = 0  # how many pools of energy the filters share; 0 for as many as there are filters
+    rounds: int = 0  # how many times the edge-stopping values are smoothed among neighbouring squares
+
+    @property
+    def pools(self) -> int:
+        return self.hidden or self.filters
 
     @property
     def stages(self) -> int:
@@ -38,13 +44,17 @@ class NetworkSpec:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape that each array must be stored in. Matrices are [input][output]."""
         window = self.channels * self.taps**2
-        return {
+        shapes: dict[str, tuple[int, ...]] = {
             "analysis": (self.stages, window, self.filters),
-            "pooling": (self.stages, self.filters, self.filters),
-            "mixing": (self.stages, self.filters, self.filters),
+            "pooling": (self.stages, self.filters, self.pools),
+            "mixing": (self.stages, self.pools, self.filters),
             "synthesis": (self.stages, self.filters, window),
             "fidelity": (self.steps,),
         }
+        if self.rounds:
+            shapes["smoothing"] = (self.stages, self.rounds, 9, self.pools)
+            shapes["coupling"] = (self.stages, self.rounds, self.pools, self.pools)
+        return shapes
 
 
 @dataclass(frozen=True)
@@ -53,10 +63,13 @@ class Network:
 
     spec: NetworkSpec
     analysis: HostArray  # (stage, [channel, dy, dx], filter)
-    pooling: HostArray  # (stage, filter, filter)
-    mixing: HostArray  # (stage, filter, filter)
-    synthesis: HostArray  # (stage, [filter, dx], [channel, dy]), the order in which it is applied
+    pooling: HostArray  # (stage, filter, pool)
+    mixing: HostArray  # (stage, pool, filter)
+    # In the order in which it is applied: (stage, [filter, dx // stride], [channel, dy, dx % stride]).
+    synthesis: HostArray
     fidelity: HostArray  # (step,)
+    smoothing: HostArray | None = None  # (stage, round, [dy, dx], pool)
+    coupling: HostArray | None = None  # (stage, round, pool, pool)
     # A network for real noise has these two layers, which turn the noise's descriptors into gains.
     sensing: HostArray | None = None
     gains: HostArray | None = None
@@ -80,15 +93,23 @@ class Network:
         return replace(
             self,
             analysis=self.analysis / by_stage.repeat(spec.taps**2, axis=1)[:, :, None],
-            synthesis=self.synthesis * by_stage.repeat(spec.taps, axis=1)[:, None, :],
+            synthesis=self.synthesis * by_stage.repeat(spec.taps * spec.stride, axis=1)[:, None, :],
         )
+
+
+def archive_of(name: str) -> Path:
+    """Where a network is stored. Each method has a file, so that training one leaves the others' alone."""
+    prefix = name.partition("-")[0]
+    if prefix in ("fast", "best"):
+        return ARCHIVE.with_name(f"{prefix}.npz")
+    return ARCHIVE
 
 
 @functools.cache
 def load(name: str) -> Network:
-    """Read one network from the archive, and check its arrays against its spec."""
+    """Read one network from its archive, and check its arrays against its spec."""
     prefix = f"{name}/"
-    with np.load(ARCHIVE) as archive:
+    with np.load(archive_of(name)) as archive:
         if archive["version"] != FORMAT_VERSION:
             raise RuntimeError("the learned weights are from another release; reinstall gpudiffuse")
         stored = {key.removeprefix(prefix): archive[key] for key in archive if key.startswith(prefix)}
@@ -110,13 +131,6 @@ def load(name: str) -> Network:
     else:
         analysis -= analysis.mean(axis=2, keepdims=True)
         synthesis -= synthesis.mean(axis=(3, 4), keepdims=True)
-    arrays["synthesis"] = np.moveaxis(synthesis, 4, 2).reshape(spec.stages, spec.filters * spec.taps, -1)
+    by_square = synthesis.reshape(*synthesis.shape[:4], -1, spec.stride)
+    arrays["synthesis"] = np.moveaxis(by_square, 4, 2).reshape(spec.stages, spec.filters * spec.taps // spec.stride, -1)
     return Network(spec, **arrays)
-
-
-def network_for(channels: int, descriptors: HostArray | None) -> Network:
-    """The network for 1 or 3 channels: that for white noise, or with descriptors that for real noise."""
-    name = NAME_BY_CHANNELS[channels]
-    if descriptors is None:
-        return load(name)
-    return load(f"{name}-real").conditioned(descriptors)
