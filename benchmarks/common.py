@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import gpudiffuse as gd
+from gpudiffuse.backend import buffers
 
 SIGMA = 25 / 255
 
@@ -69,6 +70,7 @@ def peak_bytes(function, *arguments):
     """How far resident memory rises during a call, its result included. Linux only."""
     if sys.platform != "linux":
         return np.nan
+    buffers.free_all()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = resident_bytes("VmRSS")

@@ -15,7 +15,7 @@ from peers import EVERY_KIND, PEERS
 
 import gpudiffuse as gd
 
-OURS = ("learned", "end-ccad", "perona-malik")
+OURS = ("learned-best", "learned", "learned-fast", "end-ccad", "perona-malik")
 
 
 def workload(kind):
@@ -95,15 +95,29 @@ def measure(kind):
     return results
 
 
-def ratios(results):
-    header("peer", "our fastest that is at least as clean", "times as fast")
-    for name, (score, time) in results.items():
-        if name not in OURS and (cleaner := [method for method in OURS if results[method][0] >= score]):
-            best = min(cleaner, key=lambda method: results[method][1])
-            row(name, best, f"{time / results[best][1]:.1f}")
+def lead_over(peer, results):
+    """Our fastest method that is at least as clean, and how many times as fast as the peer it is."""
+    if peer not in results:
+        return ""
+    score, time = results[peer]
+    cleaner = [method for method in OURS if results[method][0] >= score]
+    if not cleaner:
+        return "none"
+    best = min(cleaner, key=lambda method: results[method][1])
+    return f"{best}, {time / results[best][1]:.1f}"
+
+
+def ratios(all_results):
+    header("our fastest that is at least as clean; times as fast", *all_results)
+    for peer in PEERS:
+        row(peer, *(lead_over(peer, results) for results in all_results.values()))
     print()
-    for method in OURS:
-        print(f"{method} is {results['scikit-image TV'][1] / results[method][1]:.1f} times as fast as TV.")
+    times = {kind: {name: time for name, (_, time) in results.items()} for kind, results in all_results.items()}
+    grey = times.get("grey")
+    for method in OURS if grey else ():
+        leads = (grey[peer] / grey[method] for peer in ("scikit-image TV", "BM3D, told sigma"))
+        costs = (f"{kind} {times[kind][method] / grey[method]:.1f}" for kind in times if kind != "grey")
+        print("{}: {:.1f} times TV's speed, {:.0f} times BM3D's;".format(method, *leads), "time over grey:", *costs)
 
 
 def draw(all_results, path):
@@ -117,11 +131,15 @@ def draw(all_results, path):
                 {"marker": "*", "s": 200} if name in OURS else {"marker": "os^vDPXh"[names.index(name) % 8], "s": 40}
             )
             panel.scatter(
-                time, score, color=f"C{names.index(name) % 10}", label=name if panel is panels[0, 0] else None, **style
+                time,
+                score,
+                color=plt.cm.tab20(2 * names.index(name) % 19),
+                label=name if panel is panels[0, 0] else None,
+                **style,
             )
         panel.set(title=kind, xscale="log", xlabel="ns per pixel", ylabel="PSNR, dB")
         panel.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=6)
+    figure.legend(loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=80)
 
 
@@ -131,6 +149,5 @@ if __name__ == "__main__":
     parser.add_argument("--plot", default="psnr-against-time.png")
     arguments = parser.parse_args()
     measured = {kind: measure(kind) for kind in arguments.kinds}
-    if "grey" in measured:
-        ratios(measured["grey"])
+    ratios(measured)
     draw(measured, arguments.plot)

@@ -30,6 +30,7 @@ from tests.emulator import device, traffic
 METHODS = ("learned", "end-ccad")
 LARGE = (2048, 2048)
 VOLUME = (128, 128, 128)
+MOST_BLOCKS_OF_PATCHES = 4096  # in a launch; the whole images below take more
 
 
 def scene(shape, sigma=0.1, seed=0):
@@ -44,30 +45,55 @@ def installed(emulator):
 
 
 class Counting(device.Emulator):
-    """Runs no kernel, which would take minutes. No kernel's result steers the launches of the calls below."""
+    """Runs only the kernels that the sensor's summary needs, as they steer the rest. All would take minutes."""
 
-    def launch(self, *arguments):
-        pass
+    def launch(self, expression, blocks, *arguments):
+        if re.search("MeasureBlocks|Halve|Mix", expression) and blocks <= MOST_BLOCKS_OF_PATCHES:
+            super().launch(expression, blocks, *arguments)
 
 
-def bytes_to_host(method):
+def smooth_scene(shape):
+    rows, columns = np.indices(shape, np.float32)
+    return 0.5 + 0.2 * np.sin(rows / 23) * np.cos(columns / 31) + 0.1 * stripes(shape)
+
+
+def with_noise(kind, clean, sigma, seed=0):
+    """White Gaussian noise, or photon noise that is as strong at mid grey."""
+    if kind == "white":
+        return noisy(clean, seed, sigma)
+    photon = 2 * sigma**2
+    return (np.random.default_rng(seed).poisson(clean / photon) * photon).astype(np.float32)
+
+
+def bytes_to_host(method, kind="white", channels=1):
+    image = with_noise(kind, np.stack([smooth_scene(LARGE)] * channels), 0.1)
     with installed(Counting()) as emulator:
-        gd.denoise(emulator.put(scene(LARGE)), method)
+        gd.denoise(emulator.put(image), method, channel_axis=0)
         return emulator.counts["bytes_to_host"]
 
 
-def launches(method, frames):
-    batch = np.stack([scene((256, 256), 0.04 + 0.01 * frame, frame) for frame in range(frames)])
+def launches(method, frames, kinds=("white",)):
+    """The frames have ever more noise, and take turns at its kinds."""
+    clean = smooth_scene((256, 256))
+    batch = [with_noise(kinds[frame % len(kinds)], clean, 0.04 + 0.01 * frame, frame) for frame in range(frames)]
     with installed(Counting()) as emulator:
-        gd.denoise(emulator.put(batch), method, batch_axis=0)
+        gd.denoise(emulator.put(np.stack(batch)), method, batch_axis=0)
         return len(emulator.launches)
 
 
+def launch_ratio(method, kinds=("white",)):
+    return round(launches(method, 16, kinds) / launches(method, 1, kinds), 2)
+
+
 class DeviceClock:
-    """Adds up the time of what a card would do: kernels, and operations on its arrays."""
+    """Adds up the time of what a card would do: kernels, and operations on its arrays.
+
+    It keeps their results, since the host is slow to free memory that CuPy would just put back in its pool.
+    """
 
     def __init__(self, patch):
         self.seconds = 0.0
+        self.results = []
         self._is_running = False
         for name in ("run", "empty", "fetch"):
             patch.setattr(device.Device, name, self._timed(getattr(device.Device, name)))
@@ -84,7 +110,8 @@ class DeviceClock:
             self._is_running = True
             began = time.perf_counter()
             try:
-                return function(*arguments, **keywords)
+                self.results.append(function(*arguments, **keywords))
+                return self.results[-1]
             finally:
                 self.seconds += time.perf_counter() - began
                 self._is_running = False
@@ -92,7 +119,8 @@ class DeviceClock:
         return timed
 
 
-def host_share(method, repeats=7):
+def host_share(method, repeats=15):
+    """The share, and how many new arrays the call made on the card."""
     image = scene(LARGE)
     on_cpu = seconds(gd.denoise, image, method)
     times = []
@@ -101,10 +129,12 @@ def host_share(method, repeats=7):
         clock = DeviceClock(patch)
         for _ in range(repeats):
             clock.seconds = 0.0
+            clock.results.clear()
             began = time.perf_counter()
             gd.denoise(on_card, method)
             times.append(time.perf_counter() - began - clock.seconds)
-    return min(times) / on_cpu
+    made = {id(result._array) for result in clock.results if hasattr(result, "_array") and result._array.base is None}
+    return min(times) / on_cpu, len(made)
 
 
 def kernels_of(image, method, **options):
@@ -129,21 +159,35 @@ def kernels_of(image, method, **options):
 
 
 def main():
-    networks = [kernel for kernel, loop in loops().items() if loop == "network"]
+    networks = [kernel for kernel, loop in loops().items() if loop in ("network", "squares")]
     inner = [loop for kernel in networks for loop in cuda_code.network_loops(kernel)]
-    copied = {method: bytes_to_host(method) for method in METHODS}
-    ratios = {method: round(launches(method, 16) / launches(method, 1), 2) for method in METHODS}
+    copied = {
+        f"{method}, {kind} noise, {name}": bytes_to_host(method, kind, channels)
+        for method in METHODS
+        for kind in ("white", "photon")
+        for name, channels in (("grey", 1), ("colour", 3))
+    }
+    ratios = {method: launch_ratio(method) for method in METHODS}
+    other_ratios = {
+        f"{method}, {' and '.join(kinds)} noise": launch_ratio(method, kinds)
+        for method in METHODS
+        for kinds in (("photon",), ("photon", "white"))
+    }
+    share, arrays = host_share("end-ccad")
     colour = np.stack([scene(LARGE, seed=seed) for seed in range(3)])
     figures = {
         "bytes_to_host": max(copied.values()),
         "launch_ratio_batch_16": max(ratios.values()),
-        "host_share_of_cpu_end_ccad": round(host_share("end-ccad"), 3),
+        "host_share_of_cpu_end_ccad": round(share, 3),
+        "arrays_made_end_ccad": arrays,
         "loads_per_fma": round(max(loop.loads / loop.multiply_adds for loop in inner), 3),
         "words_per_fma": round(max(loop.words / loop.multiply_adds for loop in inner), 3),
-        "by_method": {"bytes_to_host": copied, "launch_ratio_batch_16": ratios},
+        "by_method": {"bytes_to_host": copied, "launch_ratio_batch_16": ratios | other_ratios},
         "kernels": {
             "learned": kernels_of(scene(LARGE), "learned"),
             "learned, colour": kernels_of(colour, "learned", channel_axis=0),
+            "learned-fast": kernels_of(scene(LARGE), "learned-fast"),
+            "learned-best": kernels_of(scene(LARGE), "learned-best"),
             "end-ccad": kernels_of(scene(LARGE), "end-ccad"),
             "end-ccad, volume": kernels_of(scene(VOLUME), "end-ccad"),
         },

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .backend import devices
-from .backend.arrays import UserArray
+from .backend.arrays import UserArray, is_from, numpy_dtype
 from .backend.layout import BatchAxis, ChannelAxis, Layout
-from .backend.namespace import as_array, as_kind_of, is_from, numpy_dtype, working_dtype
+from .backend.namespace import as_array, as_kind_of, working_dtype
 from .noise.estimate import NoiseEstimate, estimate_of
 from .pipeline.explanation import Explanation, explanation_of
 from .pipeline.pixels import Pixels

@@ -8,9 +8,9 @@ import numpy as np
 
 from . import _checks
 from .backend import devices
-from .backend.arrays import Array, UserArray
+from .backend.arrays import Array, UserArray, numpy_dtype
 from .backend.layout import ChannelAxis, Layout
-from .backend.namespace import add_up, as_array, asarray_like, cast, namespace, numpy_dtype, section, working_dtype
+from .backend.namespace import add_up, as_array, asarray_like, cast, namespace, section, working_dtype
 
 __all__ = ["mae", "psnr", "snr", "ssim"]
 

@@ -1,5 +1,7 @@
 """The types of array that the package handles."""
 
+import functools
+import sys
 from types import ModuleType
 from typing import Any, Protocol, TypeAlias
 
@@ -67,3 +69,20 @@ Namespace: TypeAlias = ModuleType
 
 # A slice along each axis.
 Window: TypeAlias = tuple[slice, ...]
+
+
+def is_from(library: str, kind: str, value: object) -> bool:
+    """Whether `value` is a `library.kind`, without importing the library."""
+    return isinstance(value, getattr(sys.modules.get(library), kind, ()))
+
+
+def numpy_dtype(array: Array) -> DType:
+    """The NumPy dtype of the same name as the array's own."""
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype
+    return _named_like(array.dtype)
+
+
+@functools.cache
+def _named_like(dtype: Any) -> DType:
+    return np.dtype(str(dtype).rpartition(".")[2])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from . import buffers
 from .arrays import Array, HostArray
 from .launcher import Grid, Launcher
 
@@ -105,7 +106,7 @@ class CpuLauncher(Launcher):
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> HostArray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + _PAGE_BYTES, np.uint8)
+        raw = buffers.take(size + _PAGE_BYTES)
         start = (next(self._allocations) * _STAGGER_BYTES - raw.ctypes.data) % _PAGE_BYTES
         return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -117,5 +118,6 @@ class CpuLauncher(Launcher):
     def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
         module = extension()
         assert module is not None
+        assert not packed.varying, "only CUDA takes arguments for each image"
         totals = 0 if statistic is None else self.address(statistic)
         module.launch(kernel, grid.double, bytes(self.pack_grid(grid)), bytes(packed), totals, self._threads)

@@ -1,9 +1,11 @@
 """The CUDA launcher: which instantiation runs, in what shape. CuPy itself is in cupy_device.py."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -47,6 +49,9 @@ class Gpu(Protocol):
     def run(self, expression: str, blocks: int, threads: int, structs: tuple[Any, ...]) -> None:
         """Launch the function of this C++ name, with ctypes structures as its arguments."""
 
+    def put(self, array: HostArray) -> Array:
+        """Copy a small array to this device, on the current stream."""
+
     def fetch(self, array: Array) -> HostArray:
         """Copy an array to the host, once the current stream has finished."""
 
@@ -82,13 +87,15 @@ def source() -> str:
 
 
 @functools.cache
-def expression(kernel: str, double: bool, ndim: int) -> str:
+def expression(kernel: str, double: bool, ndim: int, for_each_image: bool = False) -> str:
     """The C++ name of the function that runs a kernel; "finish" completes a reduction."""
     real = "double" if double else "float"
     if kernel == "finish":
         return f"gd::finish<{real}>"
     loop = loops()[kernel]
     types = f"{real}, gd::{kernel}<{real}>"
+    if for_each_image:
+        types = f"{real}, gd::Each<gd::{kernel}<{real}>>"
     if loop == "stencil":
         return f"gd::run_pixels<{types}, {ndim}>"
     if loop in ("points", "neighbours"):
@@ -143,6 +150,12 @@ def pixel_shape(kernel: str, grid: Grid) -> Shape:
     if loops()[kernel] == "network":
         return _strip_shape(kernel, grid)
     depth, height, width = grid.size
+    if loops()[kernel] == "blocks":
+        return Shape(blocks=math.ceil(width / THREADS))
+    if loops()[kernel] == "squares":
+        # The planes of `Stack` in kernels/cuda/squares.cuh have a margin.
+        height = math.ceil((math.ceil(height / 2) + 2) / constants("cuda/squares.cuh")["STACKED_SQUARES"])
+        width = math.ceil(width / 2) + 2
     return Shape(blocks=math.ceil(depth * height / _BLOCK_ROWS) * math.ceil(width / _BLOCK_COLUMNS))
 
 
@@ -160,6 +173,13 @@ def _strip_shape(kernel: str, grid: Grid) -> Shape:
         if grid.shape[0] * strips >= _ENOUGH_STRIPS:
             break
     return Shape(strips, threads, parts=bands)
+
+
+def planes_of_squares(kernel: str) -> int:
+    """How many values a network that filters squares holds for each, in scratch memory."""
+    size = constants("learned.h", kernel)
+    sets_of_stops = 4 if size["rounds"] else 1
+    return 4 * size["channels"] + size["filters"] + sets_of_stops * size["pools"]
 
 
 class CudaLauncher(Launcher):
@@ -189,13 +209,24 @@ class CudaLauncher(Launcher):
         if blocks > _MOST_BLOCKS:
             raise ValueError(f"shape {grid.shape} is too large for one CUDA launch; use a Dask array")
 
-        launch = {"blocks": shape.blocks, "parts": shape.parts, "statistic": statistic}
+        launch: dict[str, Any] = {"blocks": shape.blocks, "statistic": statistic}
         if statistic is not None:
             launch["partials"] = self._reserve("partials", 2 * blocks, np.float64)
         if shape.segments > 1:
             launch["factors"] = self._reserve("factors", 2 * math.prod(grid.shape), grid.dtype)
-        common = (self.pack_grid(grid), self.pack("Launch", grid, launch))
-        self._device.run(expression(kernel, grid.double, grid.ndim), blocks, shape.threads, (*common, packed))
+        parts: Iterable[int] = [shape.parts]
+        if loops()[kernel] == "squares":
+            plane = shape.blocks * THREADS * constants("cuda/squares.cuh")["STACKED_SQUARES"]
+            launch["factors"] = self._reserve("factors", (batch * planes_of_squares(kernel) + 2) * plane, grid.dtype)
+            parts = range(constants("learned.h", kernel)["rounds"] + 3)
+
+        name = expression(kernel, grid.double, grid.ndim, for_each_image=bool(packed.varying))
+        if packed.varying:
+            table = self._device.put(_for_each_image(packed, batch))
+            packed = ctypes.c_void_p(self.address(table))
+        for part in parts:
+            common = (self.pack_grid(grid), self.pack("Launch", grid, launch | {"parts": part}))
+            self._device.run(name, blocks, shape.threads, (*common, packed))
         if statistic is not None:
             self._device.run(expression("finish", grid.double, grid.ndim), batch, THREADS, common)
 
@@ -205,3 +236,11 @@ class CudaLauncher(Launcher):
         if key not in self._scratch or self._scratch[key].shape[0] < size:
             self._scratch[key] = self.empty((size,), dtype)
         return self._scratch[key]
+
+
+def _for_each_image(packed: Any, batch: int) -> HostArray:
+    """(image, byte): a kernel's arguments as each image has them."""
+    table = np.tile(np.frombuffer(packed, np.uint8), (batch, 1))
+    for offset, values in packed.varying.items():
+        table[:, offset : offset + values.itemsize] = values.view(np.uint8).reshape(batch, values.itemsize)
+    return table

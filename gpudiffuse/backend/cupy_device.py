@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import cuda
-from .arrays import Array, DType, HostArray, UserArray
-from .namespace import is_from
+from .arrays import Array, DType, HostArray, UserArray, is_from
 
 
 @functools.cache
@@ -50,6 +49,11 @@ class CupyDevice:
         # CuPy passes a NumPy array of one element by value, whatever its width.
         arguments = tuple(np.frombuffer(bytearray(struct), f"V{len(bytes(struct))}") for struct in structs)
         _function(expression, self.index)((blocks,), (threads,), arguments)
+
+    def put(self, array: HostArray) -> Array:
+        import cupy
+
+        return cupy.asarray(array)
 
     def fetch(self, array: Any) -> HostArray:
         return array.get()

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from . import devices
-from .arrays import Array, HostArray
+from .arrays import Array, HostArray, numpy_dtype
 from .cuda import Gpu
-from .namespace import contiguous, namespace, numpy_dtype
+from .namespace import contiguous, namespace
 
 LANES_PER_GPU = 2
 # Pinned memory is scarce and slow to get, so a larger array passes through in pieces.

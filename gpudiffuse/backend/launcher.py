@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, DType, Field
-from .namespace import numpy_dtype
+from .arrays import Array, DType, Field, numpy_dtype
+from .per_image import Numbers, Rows
 from .signatures import structure
 
 _LONGEST = 2**31 - 2**16  # coordinates are 32-bit, with room for a block's overhang
@@ -35,11 +36,11 @@ class Grid:
         """The number of spatial axes, 2 or 3."""
         return len(self.shape) - 2
 
-    @property
+    @functools.cached_property
     def double(self) -> bool:
         return self.dtype.itemsize == 8
 
-    @property
+    @functools.cached_property
     def size(self) -> tuple[int, ...]:
         """The depth, height and width."""
         return as_zyx(self.shape[2:], missing=1)
@@ -78,16 +79,22 @@ class Launcher(abc.ABC):
     def pack(self, name: str, grid: Grid, values: Mapping[str, Any]) -> Any:
         """Fill a struct by member name. Members left out are zero; nested structs are given as dicts."""
         packed = structure(name, grid.double)()
+        packed.varying = {}  # for each member that differs between images, its values by its offset
         for member, value in values.items():
-            declared = packed.declared[member]
             if value is None:
                 continue
-            if declared == "Field<T>":
+            declared = packed.declared[member]
+            if type(value) in (Numbers, Rows):
+                self._set_for_each_image(packed, member, value, grid)
+            elif declared == "Field<T>":
                 self._set_field(getattr(packed, member), value, grid)
             elif declared == "Statistic<T>":
                 getattr(packed, member).data = self._typed_address(value, np.float64)
             elif declared.endswith("<T>"):
-                setattr(packed, member, self.pack(declared.removesuffix("<T>"), grid, value))
+                inner = self.pack(declared.removesuffix("<T>"), grid, value)
+                setattr(packed, member, inner)
+                for offset, each in inner.varying.items():
+                    packed.varying[getattr(type(packed), member).offset + offset] = each
             elif declared.endswith("double*"):
                 setattr(packed, member, self._typed_address(value, np.float64))
             elif declared.endswith("*"):
@@ -95,6 +102,17 @@ class Launcher(abc.ABC):
             else:
                 setattr(packed, member, value)
         return packed
+
+    def _set_for_each_image(self, packed: Any, member: str, value: Numbers | Rows, grid: Grid) -> None:
+        offset = getattr(type(packed), member).offset
+        if isinstance(value, Rows):
+            row_bytes = math.prod(value.array.shape[1:]) * grid.dtype.itemsize
+            first = self._typed_address(value.array, grid.dtype)
+            packed.varying[offset] = first + row_bytes * np.arange(value.array.shape[0], dtype=np.uint64)
+            return
+        if packed.declared[member] == "Field<T>":
+            offset += structure("Field", grid.double).fill.offset
+        packed.varying[offset] = np.array(value, grid.dtype)
 
     def pack_grid(self, grid: Grid) -> Any:
         """Fill the struct that every kernel takes first. A run uses one grid again and again, so the last is kept."""
@@ -124,11 +142,12 @@ class Launcher(abc.ABC):
         if isinstance(value, float):
             field.fill = value
             return
-        if value.shape[2:] != grid.shape[2:] or value.shape[0] not in (1, grid.shape[0]):
-            raise ValueError(f"a kernel over {grid.shape} was given an array of shape {value.shape}")
+        shape = value.shape
+        if shape[2:] != grid.shape[2:] or shape[0] not in (1, grid.shape[0]):
+            raise ValueError(f"a kernel over {grid.shape} was given an array of shape {shape}")
         field.data = self._typed_address(value, grid.dtype)
-        if value.shape[0] > 1:  # otherwise the stride stays 0, and all images share the array
-            field.batch_stride = math.prod(value.shape[1:])
+        if shape[0] > 1:  # otherwise the stride stays 0, and all images share the array
+            field.batch_stride = math.prod(shape[1:])
 
     def _typed_address(self, array: Array, dtype: Any) -> int:
         if numpy_dtype(array) != dtype:

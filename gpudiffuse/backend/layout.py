@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _checks
-from .arrays import Array, HostArray, UserArray, Window
-from .namespace import as_array, asarray_like, namespace, numpy_dtype
+from .arrays import Array, HostArray, UserArray, Window, numpy_dtype
+from .namespace import as_array, asarray_like, namespace
 
 ChannelAxis: TypeAlias = int | str | None
 BatchAxis: TypeAlias = int | Sequence[int] | None

@@ -1,5 +1,6 @@
 """The few things that the array API standard leaves to each library."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Iterable
@@ -7,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, DType, Field, HostArray, Namespace, UserArray
+from . import cupy_device
+from .arrays import Array, DType, Field, HostArray, Namespace, UserArray, is_from
 
 _WITHOUT_CUPY = (
     "a CUDA tensor needs CuPy to reach gpudiffuse's kernels, so PyTorch's own operations are used, far more slowly; "
@@ -17,21 +19,24 @@ _NO_GRADIENT = (
     "gpudiffuse is not differentiable, so no gradient flows through its result; "
     "pass tensor.detach(), or call it under torch.no_grad()"
 )
+_NAMESPACES: dict[type, Namespace] = {}
 
 
 def namespace(array: Array) -> Namespace:
     """The module whose functions work on this array."""
+    kind = type(array)
+    if kind not in _NAMESPACES:
+        _NAMESPACES[kind] = _find_namespace(array)
+    return _NAMESPACES[kind]
+
+
+def _find_namespace(array: Array) -> Namespace:
     # NumPy follows the standard itself, and wrapping it would double our import time.
     if isinstance(array, np.ndarray | np.generic):
         return np
     from array_api_compat import array_namespace
 
     return array_namespace(array)
-
-
-def is_from(library: str, kind: str, value: object) -> bool:
-    """Whether `value` is a `library.kind`, without importing the library."""
-    return isinstance(value, getattr(sys.modules.get(library), kind, ()))
 
 
 def as_array(value: UserArray) -> Array:
@@ -45,8 +50,6 @@ def as_array(value: UserArray) -> Array:
 
 
 def _from_tensor(tensor: UserArray) -> Array:
-    from . import cupy_device  # it imports this module
-
     tensor = tensor.detach()
     if str(tensor.dtype) == "torch.bfloat16":  # NumPy has no such dtype
         tensor = tensor.float()
@@ -64,8 +67,6 @@ def as_kind_of(original: UserArray, result: Array) -> UserArray:
     """Undo `as_array`: the result becomes a tensor if the original was one."""
     if not is_from("torch", "Tensor", original):
         return result
-    from . import cupy_device
-
     torch = sys.modules["torch"]
     if original.requires_grad and torch.is_grad_enabled():
         warnings.warn(_NO_GRADIENT, UserWarning, stacklevel=3)
@@ -83,8 +84,6 @@ def to_host(array: UserArray) -> HostArray:
     """Return a NumPy array. For an array on a GPU this waits for the device."""
     if isinstance(array, np.ndarray | np.generic):
         return np.asarray(array)
-    from . import cupy_device
-
     if gpu := cupy_device.device_of(array):
         with gpu.activate():  # or the copy would wait for another device's stream
             return gpu.fetch(array)
@@ -141,7 +140,7 @@ def shifted(array: Array, axis: int, side: int) -> Array:
 
 def clipped(values: Array, low: float | None = None, high: float | None = None) -> Array:
     """Like `xp.clip`, which makes CuPy wait for the device."""
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray | np.generic):
         return np.clip(values, low, high)
     xp = namespace(values)
     if low is not None:
@@ -166,18 +165,16 @@ def widest_float(like: Array) -> Any:
     return floats.get("float64", xp.float32)
 
 
-def numpy_dtype(array: Array) -> DType:
-    """The NumPy dtype of the same name as the array's own."""
-    if isinstance(array.dtype, np.dtype):
-        return array.dtype
-    return np.dtype(str(array.dtype).rpartition(".")[2])
+@functools.cache
+def _dtype_in(xp: Namespace, dtype: Any) -> Any:
+    return getattr(xp, np.dtype(dtype).name)  # NumPy takes several microseconds to spell a name
 
 
 def cast(array: Array, dtype: Any) -> Array:
     """Convert to a dtype named the NumPy way, without a copy if there is nothing to do."""
     xp = namespace(array)
     if xp is not np:
-        dtype = getattr(xp, np.dtype(dtype).name)
+        dtype = _dtype_in(xp, dtype)
     return xp.astype(array, dtype, copy=False)
 
 

@@ -1,8 +1,8 @@
 """Halving and doubling the resolution of (batch, channel, row, column)."""
 
-from .arrays import Array
+from .arrays import Array, numpy_dtype
 from .launcher import Grid, Launcher
-from .namespace import contiguous, namespace, numpy_dtype, section, shifted
+from .namespace import contiguous, namespace, section, shifted
 
 
 def halved_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

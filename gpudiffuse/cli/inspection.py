@@ -21,6 +21,8 @@ _SELFTEST_CASES = [
     ("learned", (45, 70), None),
     ("learned", (30, 37, 3), None),
     ("learned", (3, 21, 26), 0),
+    ("learned-fast", (30, 37, 3), None),
+    ("learned-best", (45, 70), None),
     ("end-ccad", (150, 70), None),
     ("end-ccad", (5, 17, 23), None),
     ("perona-malik", (45, 70), None),

@@ -5,7 +5,7 @@ A `Method` is a row of the registry. Shown a `Sample` of an image and its `Noise
 """
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -137,6 +137,15 @@ class Denoiser(abc.ABC):
     def select(self, rows: HostArray) -> Self:
         """The denoiser for some of its images."""
         return replace(self, stabiliser=self.stabiliser[rows])
+
+    @property
+    def kind(self) -> Hashable | None:
+        """Denoisers of the same kind can be `joined`. With None, it runs alone."""
+        return None
+
+    def joined(self, denoisers: Sequence[Self]) -> Self:
+        """One denoiser for the images of all these, of which this is the first. It need run only on CUDA's kernels."""
+        return replace(self, stabiliser=Stabiliser.joined([denoiser.stabiliser for denoiser in denoisers]))
 
     def for_patches(self) -> Self:
         """The denoiser for patches from all over the image, to which no per-pixel option can apply."""

@@ -2,20 +2,16 @@
 
 from .. import _checks
 from .base import Method
+from .learned import family
 from .learned import method as learned
 from .pde.catalogue import RECIPES
 from .pde.denoiser import method_of
 
 _ROWS = [
-    Method(
-        name="learned",
-        summary="trained reaction-diffusion; the cleanest, and what auto chooses",
-        needs=learned.worst_needs,
-        configure=learned.configure,
-        is_steered=True,
-        uses_time_of_files=True,
-    ),
+    learned.method_of("learned", "trained reaction-diffusion; what auto chooses", family.DEFAULT),
     *map(method_of, RECIPES.values()),
+    learned.method_of("learned-fast", "a small trained diffusion, for much data", family.FAST),
+    learned.method_of("learned-best", "a large trained diffusion; the cleanest", family.BEST),
 ]
 METHODS = {method.name: method for method in _ROWS}
 _AUTOMATIC = "learned"

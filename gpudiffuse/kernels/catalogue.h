@@ -5,8 +5,10 @@
 //   blurred     is handed the local mean of its `source`
 //   lines       is a tridiagonal system along an axis
 //   scalar      is called for one pixel of one channel at a time, and reads where it likes
+//   blocks      is handed the pixels of a block of the survey
 //   halving     reads a grid twice as fine
 //   network     is a stage of the learned method, run tile by tile
+//   squares     is a stage whose filters are applied to squares of 2 x 2 pixels
 #pragma once
 #include "constraints.h"
 #include "filters.h"
@@ -17,6 +19,7 @@
 #include "sensor.h"
 #include "series.h"
 #include "steppers.h"
+#include "survey.h"
 
 #define GD_KERNELS(ENTRY)            \
     ENTRY(stencil, Ccad)             \
@@ -41,6 +44,7 @@
     ENTRY(points, Mix)               \
     ENTRY(points, Combine)           \
     ENTRY(points, Curve)             \
+    ENTRY(points, CurveAndMix)       \
     ENTRY(points, Advance)           \
     ENTRY(points, StopTest)          \
     ENTRY(lines, AdiSweep)           \
@@ -50,6 +54,11 @@
     ENTRY(scalar, MeasureBlocks)     \
     ENTRY(scalar, Enlarge)           \
     ENTRY(scalar, Warp)              \
+    ENTRY(blocks, BlockSpectra)      \
     ENTRY(halving, Halve)            \
     ENTRY(network, GreyStage)        \
-    ENTRY(network, ColourStage)
+    ENTRY(network, ColourStage)      \
+    ENTRY(squares, FastGreyStage)    \
+    ENTRY(squares, FastColourStage)  \
+    ENTRY(squares, BestGreyStage)    \
+    ENTRY(squares, BestColourStage)

@@ -79,27 +79,58 @@ template <class T> struct Mix {
     }
 };
 
-// A piecewise-linear map of each channel, constant beyond its ends. A table holds the base value,
+// A piecewise-linear map, constant beyond its ends. A table holds the base value,
 // the least and the greatest result, then (low, high, anchor, slope) for each segment.
+template <class T, class V> GD_INLINE V on_curve(V x, const T* tables, Index number, int segments) {
+    enum { BASE, LEAST, GREATEST, HEAD };
+    enum { LOW, HIGH, ANCHOR, SLOPE, PER_SEGMENT };
+    const T* table = tables + number * (HEAD + PER_SEGMENT * segments);
+    V sum{};
+    for (int k = 0; k < segments; ++k) {
+        const T* segment = table + HEAD + PER_SEGMENT * k;
+        sum += (clamp(x, splat<V>(segment[LOW]), splat<V>(segment[HIGH])) - segment[ANCHOR]) * segment[SLOPE];
+    }
+    return clamp(sum + table[BASE], splat<V>(table[LEAST]), splat<V>(table[GREATEST]));
+}
+
+// Maps each channel of each image through its own curve.
 template <class T> struct Curve {
     Field<T> source;
     Field<T> out;
     const T* tables;
     int segments;
 
-    enum { BASE, LEAST, GREATEST, HEAD };
-    enum { LOW, HIGH, ANCHOR, SLOPE, PER_SEGMENT };
+    GD_SITE Totals<V> operator()(const S& s) const {
+        for (int c = 0; c < s.channels(); ++c)
+            s.store(out, c, on_curve(at(s, source, c), tables, Index(s.image) * s.channels() + c, segments));
+        return {V{}, V{}};
+    }
+};
+
+// `Curve` and then `Mix`, or the other way round, on three channels. `out` may be `source`.
+template <class T> struct CurveAndMix {
+    Field<T> source;
+    Field<T> out;
+    const T* tables;
+    const T* matrices;
+    int segments;
+    int mixes_first;
 
     GD_SITE Totals<V> operator()(const S& s) const {
-        for (int c = 0; c < s.channels(); ++c) {
-            const T* table = tables + (Index(s.image) * s.channels() + c) * (HEAD + PER_SEGMENT * segments);
-            const V x = at(s, source, c);
+        constexpr int C = 3;
+        V given[C];
+        GD_UNROLL
+        for (int c = 0; c < C; ++c) {
+            given[c] = at(s, source, c);
+            if (!mixes_first) given[c] = on_curve(given[c], tables, Index(s.image) * C + c, segments);
+        }
+        GD_UNROLL
+        for (int row = 0; row < C; ++row) {
+            const T* weights = matrices + (Index(s.image) * C + row) * C;
             V sum{};
-            for (int k = 0; k < segments; ++k) {
-                const T* segment = table + HEAD + PER_SEGMENT * k;
-                sum += (clamp(x, splat<V>(segment[LOW]), splat<V>(segment[HIGH])) - segment[ANCHOR]) * segment[SLOPE];
-            }
-            s.store(out, c, clamp(sum + table[BASE], splat<V>(table[LEAST]), splat<V>(table[GREATEST])));
+            GD_UNROLL
+            for (int c = 0; c < C; ++c) sum += weights[c] * given[c];
+            s.store(out, row, mixes_first ? on_curve(sum, tables, Index(s.image) * C + row, segments) : sum);
         }
         return {V{}, V{}};
     }

@@ -6,6 +6,10 @@ namespace gd {
 
 constexpr int TAPS = 5;
 constexpr int REACH = TAPS / 2;
+// A filter of a square of 2 x 2 pixels reaches as far beyond that.
+constexpr int SQUARE_TAPS = 6;
+constexpr int NEIGHBOURS = 9;  // of a square, with itself
+constexpr double MIDDLE_STOP = 0.5;
 
 // The mean of each 2 x 2 square of `fine`, whose last row and column repeat if its size is odd.
 template <class T> struct Halve {
@@ -33,6 +37,8 @@ template <class T> struct Stage {
     const T* pooling;
     const T* mixing;
     const T* synthesis;
+    const T* smoothing;  // these two are null for a network without rounds
+    const T* coupling;
     T fidelity;
     int filters;  // as the matrices have them
 
@@ -54,6 +60,43 @@ template <class T> struct ColourStage {
 
     static constexpr int channels = 3;
     static constexpr int filters = 40;
+};
+
+// These four filter squares.
+template <class T> struct FastGreyStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 1;
+    static constexpr int filters = 12;
+    static constexpr int pools = 8;
+    static constexpr int rounds = 0;
+};
+
+template <class T> struct FastColourStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 3;
+    static constexpr int filters = 24;
+    static constexpr int pools = 12;
+    static constexpr int rounds = 0;
+};
+
+template <class T> struct BestGreyStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 1;
+    static constexpr int filters = 48;
+    static constexpr int pools = 24;
+    static constexpr int rounds = 3;
+};
+
+template <class T> struct BestColourStage {
+    Stage<T> stage;
+
+    static constexpr int channels = 3;
+    static constexpr int filters = 72;
+    static constexpr int pools = 24;
+    static constexpr int rounds = 3;
 };
 
 template <class T, class V> GD_INLINE V edge_stop(V pooled_energy) { return reciprocal(T(1) + pooled_energy); }

@@ -4,9 +4,9 @@ import functools
 import math
 from dataclasses import dataclass
 
-from ..backend.arrays import Array, Namespace
+from ..backend.arrays import Array, Namespace, numpy_dtype
 from ..backend.layout import Space
-from ..backend.namespace import add_up, cast, clipped, contiguous, namespace, numpy_dtype, shifted, widest_float
+from ..backend.namespace import add_up, cast, clipped, contiguous, namespace, shifted, widest_float
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backend.arrays import Array, Field
+from ..backend.arrays import Array, Field, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import asarray_like, contiguous, numpy_dtype, to_host
+from ..backend.namespace import asarray_like, contiguous, to_host
+from ..backend.per_image import Numbers
 from .domain import Domain
 
 _MAX_BLUR_RADIUS = 8  # as in kernels/site.h
@@ -92,7 +93,7 @@ class State:
 
         The array is checked and moved to the image's device once in a run. `name` is for errors.
         """
-        if isinstance(values, float):
+        if isinstance(values, float | Numbers):
             return values
         return self.once((name, id(values)), lambda: self._checked_plane(name, values, at_least))
 

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend.arrays import HostArray
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import asarray_like, cast, clipped, to_host
+from ..backend.statistics import count, weighted_mean
 from .components import rises_steeply, unevenness_of, with_components
-from .levels import white_levels
+from .levels import white_levels, with_nan_in_holes
 from .model import NoiseModel
 from .patterns import sigma_under_grating
 from .profile import Bins, Profile
+from .sampled import per_plane
 from .spectra import (
     BANDS,
     Spectra,
@@ -17,9 +20,11 @@ from .spectra import (
     capped_pixel_variance,
     mean_above_lowest_band,
     typical_tilt,
+    usable_count,
     white_sigma,
+    whole_count,
 )
-from .survey import Survey
+from .survey import BLOCK, Survey
 
 # Blocks needed to tell, unprompted, that noise is anything but white and constant.
 ENOUGH_BLOCKS = 200
@@ -102,8 +107,8 @@ def is_surely_white(model: NoiseModel, spectra: Spectra | None, first_band: int 
 def _has_enough_blocks(spectra: Spectra, noisy: list[int], kind: str) -> bool:
     """Whether at least half of the channels have. One that is nearly dark must not decide for the others."""
     fewest = ENOUGH_BLOCKS if kind == "auto" else _FEWEST_BLOCKS
-    needed = np.maximum(fewest, spectra.whole.sum(axis=-1)[noisy] / _MOST_WHOLE_PER_USABLE)
-    return bool((spectra.usable.sum(axis=-1)[noisy] >= needed).mean() >= 0.5)
+    needed = np.maximum(fewest, whole_count(spectra)[noisy] / _MOST_WHOLE_PER_USABLE)
+    return bool((usable_count(spectra)[noisy] >= needed).mean() >= 0.5)
 
 
 def _levels_under_gratings(survey: Survey, spectra: Spectra, bands: dict[int, HostArray]) -> dict[int, float]:
@@ -139,10 +144,16 @@ def _fitted_to_blocks(
         if not white:  # correlated noise was measured in a few bands only
             profile = profile.scaled(capped_pixel_variance(variances) / mean_above_lowest_band(variances))
         profiles[channel] = profile
-        brightnesses = spectra.means[channel][spectra.usable[channel]]
-        sigmas[channel] = np.sqrt(profile.variance(brightnesses).mean())
+        sigmas[channel] = np.sqrt(_mean_variance(profile, spectra[channel]))
     found_kind = _common_kind([profiles[channel] for channel in bands])
     return NoiseModel(sigmas, tuple(profiles), found_kind, clipped=clipped and found_kind == "gaussian")
+
+
+def _mean_variance(profile: Profile, spectra: Spectra) -> float:
+    """The variance that a profile gives one channel's usable blocks, on average."""
+    if profile.kind == "gaussian":
+        return float(profile.variances[0])
+    return float(to_host(weighted_mean(profile.variance(spectra.means), spectra.usable)))
 
 
 def _profile(spectra: Spectra, unclipped: Spectra | None, *, kind: str, white: bool) -> Profile:
@@ -183,35 +194,42 @@ def _is_texture(model: NoiseModel, spectra: Spectra, noisy: list[int], *, white:
         return unevenness_of(model) > _MOST_UNEVENNESS
     if model.kind == "gaussian" or rises_steeply(model):
         return False
-    return bool(np.median([typical_tilt(spectra[channel]) for channel in noisy]) > _MOST_TILT)
+    return bool(np.median(typical_tilt(spectra)[noisy]) > _MOST_TILT)
+
+
+def _on_bounds(survey: Survey) -> Array:
+    low, high = (asarray_like(survey.values, bound[..., None, None, None]) for bound in (survey.low, survey.high))
+    return (survey.values == low) | (survey.values == high)
+
+
+@per_plane
+def _share_on_bounds(survey: Survey) -> Array:
+    return count(_on_bounds(survey), axis=(-3, -2, -1)) / (survey.block_count * BLOCK**2)
 
 
 def _unclipped(channel: Survey, spectra: Spectra) -> Spectra | None:
     """The spectra as they would be had Gaussian noise not been clipped; None if next to nothing was."""
-    blocks = channel.blocks
-    on_bound = ((blocks == channel.low) | (blocks == channel.high)).reshape(len(blocks), -1)
-    count = np.count_nonzero(on_bound)
-    if count < _LEAST_CLIPPED_SHARE * on_bound.size:
+    clipped_share = _share_on_bounds(channel)
+    if clipped_share < _LEAST_CLIPPED_SHARE:
         return None
     margin = _NEAR_BOUND * white_sigma(spectra)
-    near_bound = (blocks < channel.low + margin) | (blocks > channel.high - margin)
-    if np.count_nonzero(near_bound) < _LEAST_NEAR_BOUND * count:
+    values = cast(channel.values, np.float64)
+    near_bound = (values < float(channel.low + margin)) | (values > float(channel.high - margin))
+    if to_host(count(near_bound, axis=(0, 1, 2))) / values.size < _LEAST_NEAR_BOUND * clipped_share:
         return None
-    share = on_bound.mean(axis=-1)
+    share = count(_on_bounds(channel), axis=(1, 2)) / BLOCK**2
     usable = spectra.usable & (share < _MOST_CLIPPED_SHARE)
-    if usable.sum() < ENOUGH_BLOCKS / 2 or share[usable].mean() < _LEAST_CLIPPED_SHARE:
+    if to_host(count(usable)) < ENOUGH_BLOCKS / 2 or to_host(weighted_mean(share, usable)) < _LEAST_CLIPPED_SHARE:
         return None
-    variance_left = (1 - share.clip(max=_MOST_CLIPPED_SHARE))[:, None, None] ** _CLIPPING_POWER
-    return replace(spectra, bands=spectra.bands / variance_left, usable=usable)
+    variance_left = (1 - clipped(share, high=_MOST_CLIPPED_SHARE)) ** _CLIPPING_POWER
+    return spectra.replaced(energies=spectra.energies / variance_left, usable=usable)
 
 
 def _fitted_to_pairs(survey: Survey, sigmas: HostArray, kind: str) -> NoiseModel:
     """Poisson or speckle noise where there are no whole blocks: bin pairs of pixels by their brightness."""
     profiles = list(map(Profile.constant, sigmas))
     for channel in np.flatnonzero(sigmas > 0):
-        values = survey.blocks[channel].astype(float)
-        if survey.valid is not None:
-            values = np.where(survey.valid[channel], values, np.nan)
+        values = with_nan_in_holes(survey[channel])
         means = ((values[..., 1:] + values[..., :-1]) / 2).ravel()
         variances = (np.diff(values) ** 2 / 2).ravel()
         order = np.argsort(means)[: np.isfinite(means).sum()]  # NaN sorts last

@@ -2,31 +2,41 @@
 
 import numpy as np
 
-from ..backend.arrays import Array, HostArray
+from ..backend.arrays import Array, HostArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import asarray_like, contiguous, namespace, numpy_dtype
+from ..backend.namespace import add_up, asarray_like, cast, contiguous, namespace, to_host
+from ..backend.statistics import weighted_mean
+from .survey import Survey
 
 # Brightness, then two colour differences. It is also the DCT of three slices of a volume.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 _FIXED_BASES = {1: np.eye(1), 3: OPPONENT}
 
 
-def decorrelating_basis(blocks: HostArray, valid: HostArray | None) -> HostArray:
-    """An orthonormal basis, (batch, component, channel), from a survey's blocks in units of their noise.
+def decorrelating_basis(survey: Survey, sigmas: HostArray) -> HostArray:
+    """An orthonormal basis, (..., component, channel), for the channels in units of their noise.
 
     Three channels are taken as RGB. Any other number get their principal components.
     """
-    batch, channels = blocks.shape[:2]
+    channels = survey.shape[-1]
     if channels in _FIXED_BASES:
-        return np.broadcast_to(_FIXED_BASES[channels], (batch, channels, channels))
-    values = blocks.reshape(*blocks.shape[:3], -1).astype(np.float64)
-    counted = np.ones_like(values[:, :1])
-    if valid is not None:
-        counted = np.asarray(valid.reshape(values.shape).all(axis=1, keepdims=True))
-    means = (values * counted).sum(axis=-1, keepdims=True) / np.maximum(counted.sum(axis=-1, keepdims=True), 1)
-    detail = ((values - means) * counted).reshape(batch, channels, -1)
-    weakest_first = np.linalg.eigh(detail @ detail.mT).eigenvectors.mT
-    return weakest_first[:, ::-1]
+        return np.broadcast_to(_FIXED_BASES[channels], (*survey.shape, channels))
+    xp = namespace(survey.values)
+    values = cast(xp.reshape(survey.values, (*survey.shape, survey.block_count, -1)), np.float64)
+    values = values / asarray_like(values, sigmas[..., None, None])
+    counted = xp.ones_like(values[..., :1, :, :])
+    if survey.known is not None:
+        counted = cast(xp.all(xp.reshape(survey.known, values.shape), axis=-3, keepdims=True), np.float64)
+    detail = xp.reshape((values - weighted_mean(values, counted)[..., None]) * counted, (*survey.shape, -1))
+    weakest_first = np.linalg.eigh(to_host(detail @ detail.mT)).eigenvectors.mT
+    return weakest_first[..., ::-1, :]
+
+
+def component_of(survey_values: Array, weights: HostArray) -> Array:
+    """A weighted sum over the channels of (..., channel, block, row, column). A product would start BLAS's threads."""
+    on_device = asarray_like(survey_values, weights[..., None, None, None])
+    channels = range(weights.shape[-1])
+    return add_up(on_device[..., c, :, :, :] * survey_values[..., c, :, :, :] for c in channels)
 
 
 def mix(image: Array, matrices: HostArray, launcher: Launcher | None) -> Array:

@@ -15,13 +15,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend.arrays import HostArray
-from .channels import decorrelating_basis
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import cast, namespace, to_host
+from ..backend.statistics import everywhere, interpolated, median, quantiles
+from .channels import component_of, decorrelating_basis
 from .curves import stabilising_knots
 from .model import NoiseModel
 from .profile import Bins
+from .sampled import per_plane
 from .spectra import BANDS, Spectra, band_variances, capped_pixel_variance, pixel_variance, white_sigma
-from .survey import Survey
+from .survey import Survey, mean_value
 
 UNEVENNESS_FEATURE = BANDS + 1
 RELATIVE_LEVEL_FEATURE = BANDS + 2
@@ -45,12 +48,11 @@ def with_components(model: NoiseModel, survey: Survey, *, white: bool) -> NoiseM
     """Add the components' basis, scales and descriptors to the model of one image."""
     noisy = np.flatnonzero(model.sigmas > 0)
     stable, steepness = _stabilised_blocks(model, survey, noisy)
-    valid = None if survey.valid is None else survey.valid[noisy]
-    basis = decorrelating_basis(stable[None], None if valid is None else valid[None])[0]
+    basis = decorrelating_basis(stable, np.ones(len(noisy)))
     if white and (len(noisy) > _MOST_MEASURED_COMPONENTS or _mixes_few_counts(model, survey, noisy)):
         return replace(model, basis=basis)
 
-    spectra = _spectra_of_components(np.einsum("kc,c...->k...", basis.astype(np.float32), stable), valid)
+    spectra = _spectra_of_components(stable, basis)
     components = range(len(noisy))
     bands = np.array([band_variances(spectra[component]) for component in components]).clip(min=_LEAST_VARIANCE)
     variances = _variances(spectra, bands, kind=model.kind, white=white)
@@ -65,7 +67,7 @@ def with_components(model: NoiseModel, survey: Survey, *, white: bool) -> NoiseM
         [
             _log_of_sigma(bands[:, :BANDS] / variances[:, None], low=-6, high=4),
             _log_of_sigma(bands[:, -2] / bands[:, -1], low=-3, high=3),
-            [min(_unevenness(spectra[component]), most_uneven) for component in components],
+            np.minimum(_unevenness(spectra), most_uneven),
             _log_of_sigma(variances / variances[0], low=-4, high=4),
             np.full(len(noisy), min(2 * np.mean(steepness), 2)),
         ]
@@ -80,8 +82,7 @@ def _mixes_few_counts(model: NoiseModel, survey: Survey, noisy: HostArray) -> bo
     """Whether one of several channels is dim. No curve evens out its noise, so mixtures would measure too little."""
     if len(noisy) == 1 or model.kind == "gaussian":
         return False
-    counted = True if survey.valid is None else survey.valid[noisy]
-    above_lowest = survey.blocks[noisy].mean(axis=(1, 2, 3), where=counted, dtype=float) - survey.low[noisy]
+    above_lowest = (mean_value(survey) - survey.low)[noisy]
     return bool((above_lowest < _DIM * model.sigmas[noisy]).any())
 
 
@@ -98,29 +99,39 @@ def unevenness_of(model: NoiseModel) -> float:
     return float(model.descriptors[0, UNEVENNESS_FEATURE])
 
 
-def _stabilised_blocks(model: NoiseModel, survey: Survey, noisy: HostArray) -> tuple[HostArray, list[float]]:
+def _stabilised_blocks(model: NoiseModel, survey: Survey, noisy: HostArray) -> tuple[Survey, list[float]]:
     """The noisy channels' blocks with unit noise, and how much each one's sigma changes over one sigma."""
-    stable = np.empty((len(noisy), *survey.blocks.shape[1:]), np.float32)
+    stable = []
     steepness = []
-    for row, channel in enumerate(noisy):
+    for channel in noisy:
         profile = model.profiles[channel]
         sigma = model.sigmas[channel]
-        blocks = survey.blocks[channel]
-        middle = float(np.median(blocks[:, 0, 0]))
+        own = survey[channel]
+        middle = float(_median_of_corners(own))
         if profile.kind == "gaussian":
-            stable[row] = (blocks - middle) / float(sigma)
+            blocks = (own.values - middle) / float(sigma)
         else:
-            stable[row] = np.interp(blocks, *stabilising_knots(profile, survey[channel]))
+            blocks = interpolated(own.values, *stabilising_knots(profile, own))
+        stable.append(cast(blocks, np.float32))
         below, above = np.sqrt(profile.variance(middle + sigma * np.array([-0.5, 0.5])))
         steepness.append(abs(above - below) / sigma)
-    return stable, steepness
-
-
-def _spectra_of_components(components: HostArray, valid: HostArray | None) -> Spectra:
-    if valid is not None:  # a component has a hole where any channel has
-        valid = np.broadcast_to(valid.all(axis=0), valid.shape)
     # A range of 2 makes the spectra's unit 1.
-    return Spectra.of(Survey(components, valid, low=np.zeros(len(components)), high=np.full(len(components), 2.0)))
+    low = np.zeros(len(noisy))
+    return Survey(namespace(stable[0]).stack(stable), survey[noisy].known, low, low + 2), steepness
+
+
+@per_plane
+def _median_of_corners(survey: Survey) -> Array:
+    corners = survey.values[..., 0, 0]
+    return median(corners, everywhere(corners))
+
+
+def _spectra_of_components(stable: Survey, basis: HostArray) -> Spectra:
+    xp = namespace(stable.values)
+    known = stable.known
+    if known is not None:  # a component has a hole where any channel has
+        known = xp.broadcast_to(xp.all(known, axis=0), known.shape)
+    return Spectra.of(Survey(component_of(stable.values, basis), known, stable.low, stable.high))
 
 
 def _variances(spectra: Spectra, bands: HostArray, *, kind: str, white: bool) -> HostArray:
@@ -130,9 +141,11 @@ def _variances(spectra: Spectra, bands: HostArray, *, kind: str, white: bool) ->
     if kind == "gaussian":
         return white_sigma(spectra).clip(min=_LEAST_SIGMA) ** 2
     # No curve evens out very low counts, so average over all brightnesses.
+    means = spectra.means
+    by_brightness = spectra.replaced(means=namespace(means).broadcast_to(means[:1, :], means.shape))
     variances = []
     for component in range(len(bands)):
-        bins = Bins.measure(replace(spectra[component], means=spectra.means[0]), white)
+        bins = Bins.measure(by_brightness[component], white)
         variances.append(bins.trust @ bins.variances)
     return np.array(variances).clip(min=_LEAST_VARIANCE)
 
@@ -142,10 +155,8 @@ def _log_of_sigma(variance_ratio: HostArray, low: float, high: float) -> HostArr
     return np.log(variance_ratio).clip(low, high) / 2
 
 
-def _unevenness(spectra: Spectra) -> float:
+def _unevenness(spectra: Spectra) -> HostArray:
     """How far typical blocks are above quiet ones. Noise is everywhere alike, and texture is not."""
-    energy = spectra.energy(1, 3).sum(axis=-1)[spectra.usable]
-    if not len(energy):
-        return 0.0
-    quiet, typical = np.quantile(energy, [0.02, 0.25]).clip(min=1e-12)
-    return float(np.log(typical / quiet))
+    with np.errstate(invalid="ignore"):  # a component may have no usable block
+        quiet, typical = to_host(quantiles(spectra.mean_energy(1, 3), spectra.usable, [0.02, 0.25])).clip(min=1e-12).T
+    return np.nan_to_num(np.log(typical / quiet))

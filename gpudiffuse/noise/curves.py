@@ -1,15 +1,17 @@
 """Piecewise-linear maps between an image's intensities and units of its noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.arrays import Array, DType, HostArray
+from ..backend.arrays import Array, DType, Field, HostArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype
+from ..backend.namespace import add_up, asarray_like, cast, contiguous, namespace, to_host
+from ..backend.statistics import everywhere, interpolated, median, quantiles, weighted_mean
 from .profile import Profile
-from .spectra import weighted_mean
+from .sampled import per_plane
 from .survey import Survey
 
 # A stabilising curve spends this many segments on the core of the intensities, between these quantiles.
@@ -44,6 +46,14 @@ class Curves:
     def __getitem__(self, images: HostArray) -> "Curves":
         return Curves(self.x[images], self.y[images], self.anchor[images])
 
+    @classmethod
+    def joined(cls, parts: Sequence["Curves"]) -> "Curves":
+        """The curves of several batches, one after the other. Shorter ones repeat their last knot."""
+        knots = np.arange(max(part.x.shape[-1] for part in parts))
+        x = np.concatenate([part.x.take(knots, axis=-1, mode="clip") for part in parts])
+        y = np.concatenate([part.y.take(knots, axis=-1, mode="clip") for part in parts])
+        return cls(x, y, np.concatenate([part.anchor for part in parts]))
+
     def tables(self, dtype: DType) -> HostArray:
         """The curves in the form that `Curve` in kernels/filters.h reads."""
         x = self.x.astype(dtype).astype(np.float64)  # the knots as the kernel will see them
@@ -56,6 +66,22 @@ class Curves:
         head = np.stack([base, self.y[..., 0], self.y[..., -1]], axis=-1)
         segments = np.stack([low, high, anchors, slopes], axis=-1).reshape(*base.shape, -1)
         return np.concatenate([head, segments], axis=-1)
+
+    def apply_with_mixing(self, image: Array, matrices: HostArray, launcher: Launcher, *, mixes_first: bool) -> Array:
+        """Map three channels and mix them, in one pass. If it `mixes_first`, the image is overwritten."""
+        source = contiguous(image)
+        out = source if mixes_first else launcher.empty(image.shape, numpy_dtype(image))
+        launcher.launch(
+            "CurveAndMix",
+            Grid(image.shape, numpy_dtype(image)),
+            source=source,
+            out=out,
+            tables=contiguous(asarray_like(image, self.tables(numpy_dtype(image)))),
+            matrices=contiguous(asarray_like(image, matrices)),
+            segments=self.x.shape[-1] - 1,
+            mixes_first=mixes_first,
+        )
+        return out
 
     def apply(self, image: Array, launcher: Launcher | None, overwrite: bool = False) -> Array:
         """Map each channel of each image through its curve. With `overwrite`, the image may be reused."""
@@ -107,12 +133,19 @@ def stabilising_knots(profile: Profile, channel: Survey) -> tuple[HostArray, Hos
 
 
 def _core_range(channel: Survey) -> tuple[float, float]:
-    values = channel.blocks.ravel() if channel.valid is None else channel.blocks[channel.valid]
-    if values.size:
-        start, end = np.quantile(values[::_QUANTILE_STRIDE].astype(float), _CORE_QUANTILES)
-        if start != end:
-            return start, end
+    start, end = _core_quantiles(channel)
+    if start < end:
+        return start, end
     return float(channel.low), float(channel.high)
+
+
+@per_plane
+def _core_quantiles(survey: Survey) -> Array:
+    def thinned(blocks: Array) -> Array:
+        return namespace(blocks).reshape(blocks, (*survey.shape, -1))[..., ::_QUANTILE_STRIDE]
+
+    values = thinned(survey.values)
+    return quantiles(values, everywhere(values) if survey.known is None else thinned(survey.known), _CORE_QUANTILES)
 
 
 def stabilising_bias(profile: Profile, x: HostArray, z: HostArray, channel: Survey, white: bool) -> HostArray:
@@ -123,37 +156,36 @@ def stabilising_bias(profile: Profile, x: HostArray, z: HostArray, channel: Surv
     """
     reach = np.minimum(np.sqrt(profile.variance(x)), np.minimum(x - x[0], x[-1] - x))
     prior = z - (np.interp(x + reach, x, z) + np.interp(x - reach, x, z)) / 2
-    blocks = channel.blocks
-    if channel.valid is not None:
-        blocks = blocks[channel.valid.all(axis=(1, 2))]
-    if not len(blocks) or min(blocks.shape[1:]) < _NARROWEST_BLOCK:
+    whole = channel.without_holes()
+    if not whole.block_count or min(whole.block_shape) < _NARROWEST_BLOCK:
         return prior
 
-    mapped = np.interp(blocks, x, z)
-    mapped_means = np.interp(blocks.mean(axis=(1, 2), dtype=np.float64), x, z)
-    spread = mapped.var(axis=(1, 2))
+    xp = namespace(whole.values)
+    mapped = interpolated(whole.values, x, z)
+    mapped_means = interpolated(xp.mean(cast(whole.values, np.float64), axis=(1, 2)), x, z)
+    spread = xp.var(mapped, axis=(1, 2))
     # (knot, block): how flat a block is, and how near the knot's brightness.
-    segment_height = (z[_CORE_SEGMENTS + 1] - z[1]) / _CORE_SEGMENTS or 1.0
-    weights = _flatness(spread, white) * (spread > 0) / (1 + ((mapped_means - z[:, None]) / segment_height) ** 4)
-    measured = weighted_mean(mapped_means - mapped.mean(axis=(1, 2)), weights)
+    segment_height = float(z[_CORE_SEGMENTS + 1] - z[1]) / _CORE_SEGMENTS or 1.0
+    distances = (mapped_means - asarray_like(mapped, z[:, None])) / segment_height
+    weights = _flatness(spread, white) / (1 + xp.square(xp.square(distances)))
+    noise: Field = 1.0
+    if white:
+        noise = xp.mean(xp.diff(xp.diff(mapped, axis=1), axis=2) ** 2, axis=(1, 2)) / 4
+    means = [weighted_mean(each, weights) for each in (mapped_means - xp.mean(mapped, axis=(1, 2)), noise, spread)]
+    gap, mean_noise, mean_spread, total = to_host(xp.stack([*means, xp.sum(weights, axis=1)]))
 
     # Structure in a block adds to the gap as it does to the variance, so keep the noise's share.
-    noise: HostArray | float = 1.0
-    if white:
-        noise = (np.diff(np.diff(mapped, axis=1), axis=2) ** 2).mean(axis=(1, 2)) / 4
-    noise_share = weighted_mean(noise, weights) / np.maximum(weighted_mean(spread, weights), 1e-30)
-    measured *= np.minimum(noise_share, _MOST_NOISE_SHARE)
-    confidence = weights.sum(axis=1) / (weights.sum(axis=1) + _WEIGHT_OF_PRIOR)
+    measured = gap * np.minimum(mean_noise / np.maximum(mean_spread, 1e-30), _MOST_NOISE_SHARE)
+    confidence = total / (total + _WEIGHT_OF_PRIOR)
     return confidence * measured + (1 - confidence) * prior
 
 
-def _flatness(variances: HostArray, white: bool) -> HostArray:
-    """Near 1 for blocks whose variance noise alone explains, and falling fast above that."""
-    limit = 1.0
-    if variances.any():
-        factor = _FLAT_IF_WHITE if white else _FLAT_IF_CORRELATED
-        limit = factor * np.median(variances[variances > 0])
-    return 1 / (1 + (variances / limit) ** 8)
+def _flatness(variances: Array, white: bool) -> Array:
+    """Near 1 for blocks whose variance noise alone explains, and falling fast above that. It is 0 for blank ones."""
+    varies = variances > 0
+    with np.errstate(invalid="ignore"):  # all may be blank
+        limit = (_FLAT_IF_WHITE if white else _FLAT_IF_CORRELATED) * median(variances, varies)
+    return namespace(variances).where(varies, 1 / (1 + (variances / limit) ** 8), 0.0)
 
 
 def declipping_knots(sigma: float, low: float, high: float) -> tuple[HostArray, HostArray]:

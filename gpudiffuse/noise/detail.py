@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.arrays import HostArray
-from .channels import decorrelating_basis
-from .spectra import EVEN_HALVES, Spectra, weighted_mean
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import asarray_like, clipped, namespace, to_host
+from ..backend.statistics import count, everywhere, quantiles, weighted_mean
+from .channels import component_of, decorrelating_basis
+from .spectra import Spectra
 from .survey import Survey
 
 TYPICAL_DETAIL = 0.25  # of photographs at sigma = 25 / 255
@@ -48,45 +50,58 @@ def measure_detail(survey: Survey, spectra: Spectra | None, sigmas: HostArray) -
             details[images] = measure_detail(survey[part], spectra[part], sigmas[part])
         return details
 
-    scale = 1 / sigmas
-    variances = (spectra.energy(0) @ EVEN_HALVES) * (spectra.unit * scale)[..., None] ** 2
+    xp = namespace(spectra.usable)
+    variances = spectra.mean_energy(0) * asarray_like(spectra.means, (spectra.unit / sigmas)[..., None] ** 2)
     outliers = _outliers(variances, spectra.usable)
-    details[:, 2] = outliers.any(axis=(1, 2)) | _has_unsampled_outliers(survey, variances, sigmas)
     usable = spectra.usable & ~outliers
-    measured = usable.any(axis=(1, 2))
-    details[measured, 0] = weighted_mean(np.sqrt(variances), usable, axis=(1, 2))[measured] - 1
+    measured = to_host(xp.stack([count(outliers, axis=(1, 2)), weighted_mean(xp.sqrt(variances), usable, axis=(1, 2))]))
+    outlier_count, spread = measured
+    details[:, 2] = (outlier_count > 0) | _has_unsampled_outliers(survey, variances, sigmas)
+    details[spread > 0, 0] = spread[spread > 0] - 1
     if sigmas.shape[1] > 1:
-        counted = np.asarray(usable.any(axis=1) & spectra.whole.all(axis=1))
-        measured = counted.any(axis=1)
-        spread = weighted_mean(_chroma_spread(survey, variances, scale), counted)
-        details[measured, 1] = _CHROMA_FACTOR * (spread[measured] - 1)
+        counted = xp.any(usable, axis=1) & xp.all(spectra.whole, axis=1)
+        is_measured = to_host(xp.any(counted, axis=1))
+        spread = to_host(weighted_mean(_chroma_spread(survey, variances, sigmas), counted))
+        details[is_measured, 1] = _CHROMA_FACTOR * (spread[is_measured] - 1)
     boundaries = np.sqrt(DETAIL_STEPS[1:] * DETAIL_STEPS[:-1])
     details[:, :2] = DETAIL_STEPS[np.searchsorted(boundaries, details[:, :2])]
     return details
 
 
-def _outliers(variances: HostArray, usable: HostArray) -> HostArray:
+def _usual(variances: Array) -> Array:
+    """(image,): the variance that most blocks stay under."""
+    flat = namespace(variances).reshape(variances, (variances.shape[0], -1))
+    return quantiles(flat, everywhere(flat), [_USUAL_SHARE])[:, 0]
+
+
+def _outliers(variances: Array, usable: Array) -> Array:
     """The blocks around stars and lamps, which would otherwise make a whole image count as detailed."""
-    loudest = variances.max(axis=(1, 2), where=usable, initial=0, keepdims=True)
-    if loudest.max() < _OUTLIER_RATIO**2:
-        return np.zeros_like(usable)
-    usual = np.maximum(np.quantile(variances * usable, _USUAL_SHARE, axis=(1, 2), keepdims=True), 1)
+    xp = namespace(variances)
+    counted = xp.where(usable, variances, 0.0)
+    loudest = xp.max(counted, axis=(1, 2), keepdims=True)
+    if to_host(loudest).max() < _OUTLIER_RATIO**2:
+        return xp.zeros_like(usable)
+    usual = clipped(_usual(counted), low=1.0)[:, None, None]
     return (loudest > _OUTLIER_RATIO**2 * usual) & (variances > _SURROUNDINGS_RATIO**2 * usual)
 
 
-def _has_unsampled_outliers(survey: Survey, variances: HostArray, sigmas: HostArray) -> HostArray:
+def _has_unsampled_outliers(survey: Survey, variances: Array, sigmas: HostArray) -> HostArray:
     """For each image, whether its highest value lies far above all its blocks, as a star that they missed does."""
-    excess = (survey.high - survey.blocks.max(axis=(2, 3, 4))) / sigmas
-    is_far = excess.max(axis=1) > _OUTLIER_HEIGHT
+    # The lowest value is a bound on what the blocks reach, which saves most images a pass over them.
+    if ((survey.high - np.minimum(survey.low, 0)) / sigmas <= _OUTLIER_HEIGHT).all():
+        return np.zeros(len(sigmas), bool)
+    highest = to_host(namespace(variances).max(survey.values, axis=(2, 3, 4)))
+    excess = ((survey.high - highest) / sigmas).max(axis=1)
+    is_far = excess > _OUTLIER_HEIGHT
     if not is_far.any():
         return is_far
-    usual = np.sqrt(np.quantile(variances, _USUAL_SHARE, axis=(1, 2)))
-    return is_far & (excess.max(axis=1) > _OUTLIER_HEIGHT * usual)
+    return is_far & (excess > _OUTLIER_HEIGHT * np.sqrt(to_host(_usual(variances))))
 
 
-def _chroma_spread(survey: Survey, variances: HostArray, scale: HostArray) -> HostArray:
+def _chroma_spread(survey: Survey, variances: Array, sigmas: HostArray) -> Array:
     """(image, block): the standard deviation of the components after the first, in units of the noise."""
-    blocks = (survey.blocks - survey.blocks[..., :1, :1]) * scale[..., None, None, None]
-    first = np.einsum("bc,bc...->b...", decorrelating_basis(blocks, survey.valid)[:, 0], blocks)
-    others = variances.sum(axis=1) - first.var(axis=(-2, -1), ddof=1)
-    return np.sqrt(others.clip(0) / (scale.shape[1] - 1))
+    xp = namespace(variances)
+    first = component_of(survey.centred(), decorrelating_basis(survey, sigmas)[:, 0] * survey.unit / sigmas)
+    with np.errstate(all="ignore"):  # blocks with holes may overflow, and are not used
+        others = xp.sum(variances, axis=1) - xp.var(first, axis=(-2, -1), correction=1)
+    return xp.sqrt(xp.where(others > 0, others, 0.0) / (sigmas.shape[1] - 1))

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.arrays import Array, HostArray
-from ..backend.namespace import namespace, numpy_dtype, section, to_host
+from ..backend.arrays import Array, HostArray, numpy_dtype
+from ..backend.namespace import namespace, section, to_host
 from .subject import Subject, span_along
 
 _EXACT_IN_FLOAT64 = 2.0**52
 _WIDEST_SHIFTABLE_RANGE = 2.0**62  # subtracting the lowest value cannot overflow 64 bits
 _SMALL_SUBJECT = 0.25  # of the image
+_BAND_VALUES = 1 << 17
+_FEWEST_BAND_ROWS = 32
 _RUN = 4096  # the most values that go into one result of a reduction on a GPU
 
 
@@ -29,8 +31,7 @@ class Extent:
         """Measure images of the internal layout, or a tile that starts at `origin`."""
         xp = namespace(image)
         if valid is None:
-            low = _over_space(xp.min, image)
-            high = _over_space(xp.max, image)
+            low, high = _range(image)
             box = np.tile([(0, length) for length in image.shape[2:]], (image.shape[0], 1, 1))
         else:
             limits = xp.finfo(image.dtype) if numpy_dtype(image).kind == "f" else xp.iinfo(image.dtype)
@@ -86,6 +87,18 @@ class Extent:
         low = np.where(is_empty, 0, self.low - base).astype(float)
         high = np.where(is_empty, 0, self.high - base).astype(float)
         return low, high
+
+
+def _range(image: Array) -> tuple[HostArray, HostArray]:
+    """Each channel's least and greatest value. A large NumPy image is read in bands that stay in cache for both."""
+    xp = namespace(image)
+    rows = max(_FEWEST_BAND_ROWS, _BAND_VALUES * image.shape[2] // image.size)
+    if not (isinstance(image, np.ndarray) and image.flags.c_contiguous and rows < image.shape[2]):
+        return _over_space(xp.min, image), _over_space(xp.max, image)
+    bands = (section(image, 2, top, top + rows) for top in range(0, image.shape[2], rows))
+    axes = tuple(range(2, image.ndim))
+    lows, highs = zip(*((xp.min(band, axis=axes), xp.max(band, axis=axes)) for band in bands), strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)
 
 
 def _over_space(reduce: Callable[..., Array], image: Array) -> HostArray:

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from ..backend.arrays import HostArray
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import asarray_like, cast, namespace, to_host
+from ..backend.statistics import count
+from .sampled import per_image, per_plane
 from .survey import BLOCK, Survey
 
 # The largest enlargement by repeating pixels that is looked for.
@@ -21,90 +24,115 @@ _LEAST_DETAIL = 4
 
 
 def has_equal_channels(survey: Survey) -> bool:
-    """Whether the images of a survey, (batch, channel, ...), are grey stored as several channels."""
-    blocks = survey.blocks
-    return blocks.shape[1] > 1 and all(np.array_equal(blocks[:, 0], blocks[:, c]) for c in range(1, blocks.shape[1]))
+    """Whether the images of a survey are grey stored as several channels."""
+    return survey.shape[-1] > 1 and bool(_channels_are_equal(survey).all())
 
 
-def has_unrelated_channels(patches: HostArray) -> bool:
-    """Whether (patch, channel, row, column) shows separate things, as stains do, rather than colours of one."""
-    count, channels, side, _ = patches.shape
-    if not count:
-        return False
-    across = side // BLOCK
-    means = patches.reshape(count, channels, across, BLOCK, across, BLOCK).mean(axis=(3, 5), dtype=float)
-    detail = np.moveaxis(means - means.mean(axis=(2, 3), keepdims=True), 1, 0).reshape(channels, -1)
-    return _are_unrelated(detail, steps=np.abs(np.diff(patches[:, :, ::BLOCK].astype(float))).mean(axis=(0, 2, 3)))
+@per_image
+def _channels_are_equal(survey: Survey) -> Array:
+    values = survey.values
+    return namespace(values).all(values[:, 1:, ...] == values[:, :1, ...], axis=(1, 2, 3, 4))
+
+
+def has_unrelated_channels(patches: Survey) -> bool:
+    """Whether the patches of one image show separate things, as stains do, rather than colours of one."""
+    whole = patches.without_holes()
+    return whole.block_count > 0 and bool(_patches_are_unrelated(whole))
+
+
+@per_image
+def _patches_are_unrelated(patches: Survey) -> Array:
+    xp = namespace(patches.values)
+    across = patches.block_shape[1] // BLOCK
+    rows = xp.reshape(patches.values, (*patches.shape, -1, across, BLOCK, across * BLOCK))
+    sums = xp.reshape(xp.sum(rows, axis=-2, dtype=xp.float64), (*patches.shape, -1, across**2, BLOCK))
+    means = xp.sum(sums, axis=-1) / BLOCK**2
+    detail = xp.reshape(means - xp.mean(means, axis=-1, keepdims=True), (*patches.shape, -1))
+    return _are_unrelated(detail, some_rows=patches.values[..., ::BLOCK, :])
 
 
 def has_unrelated_blocks(survey: Survey) -> bool:
     """The same test on the blocks of one image, for a volume, which has no patches."""
-    blocks = survey.blocks
-    if survey.valid is not None:
-        blocks = blocks[:, survey.valid.all(axis=(0, 2, 3))]
+    blocks = survey.without_holes().values
     if min(blocks.shape) < 2:
         return False
+    xp = namespace(blocks)
     # Blocks that follow each other are mostly neighbours, so their differences leave out the uneven lighting.
-    detail = np.diff(blocks.mean(axis=(2, 3), dtype=float)) / 2**0.5
-    return _are_unrelated(detail, steps=np.abs(np.diff(blocks[:, :, 0].astype(float))).mean(axis=(1, 2)))
+    detail = xp.diff(xp.mean(cast(blocks, np.float64), axis=(2, 3))) / 2**0.5
+    return bool(to_host(_are_unrelated(detail, some_rows=blocks[..., :1, :])))
 
 
-def _are_unrelated(detail: HostArray, steps: HostArray) -> bool:
-    """Judge (channel, block) deviations of mean brightness, given each channel's mean step between pixels."""
+def _are_unrelated(detail: Array, some_rows: Array) -> Array:
+    """Judge (..., channel, block) deviations of mean brightness, given some rows of each block."""
+    xp = namespace(detail)
+    steps = xp.mean(xp.abs(xp.diff(cast(some_rows, np.float64))), axis=(-3, -2, -1))
     # Roots keep one lamp from deciding for the whole image.
-    tempered = np.sign(detail) * np.sqrt(np.abs(detail))
-    products = tempered @ tempered.T
-    sizes = np.sqrt(np.diag(products))
-    correlated = np.abs(products) > _LEAST_RELATED_CORRELATION * np.outer(sizes, sizes)
-    shows_detail = np.abs(detail).mean(axis=1) ** 2 > _LEAST_DETAIL * steps**2 / (2 * BLOCK**2)
-    return bool(shows_detail.any() and correlated.sum() == len(detail))
+    tempered = xp.sign(detail) * xp.sqrt(xp.abs(detail))
+    sizes = xp.sqrt(xp.sum(xp.abs(detail), axis=-1, keepdims=True))
+    correlated = xp.abs(tempered @ tempered.mT) > _LEAST_RELATED_CORRELATION * sizes * sizes.mT
+    shows_detail = xp.mean(xp.abs(detail), axis=-1) ** 2 > _LEAST_DETAIL * steps**2 / (2 * BLOCK**2)
+    return xp.any(shows_detail, axis=-1) & (count(correlated, axis=(-2, -1)) == detail.shape[-2])
 
 
 def repeats_in(survey: Survey) -> tuple[int, int]:
     """How many times each pixel is repeated down and across, in the patches of one image; usually (1, 1)."""
-    patches = _whole_patches(survey)
-    return _repeats(patches.swapaxes(2, 3)), _repeats(patches)
+    whole = survey.without_holes()
+    if not whole.block_count:
+        return 1, 1
+    down, across = (_repeats(changes, whole.block_shape[0]) for changes in _changes(whole))
+    return down, across
 
 
-def _whole_patches(survey: Survey) -> HostArray:
-    """(patch, channel, row, column), for enough of those without holes."""
-    patches = survey.blocks.swapaxes(0, 1)
-    if survey.valid is not None:
-        patches = patches[survey.valid.all(axis=(0, 2, 3))]
+def _enough_patches(survey: Survey) -> Array:
     # An odd step does not fall into one column of the lattice.
-    return patches[:: len(patches) // _ENOUGH_PATCHES * 2 + 1]
+    return survey.values[..., :: survey.block_count // _ENOUGH_PATCHES * 2 + 1, :, :]
 
 
-def _repeats(patches: HostArray) -> int:
-    """How many times each pixel is repeated along the last axis."""
-    changes = (patches[:, :, ::2, 1:] != patches[:, :, ::2, :-1]).any(axis=1)
-    by_column = changes.sum(axis=1)
-    if by_column.sum() < _FEWEST_CHANGES:
+@per_image
+def _changes(survey: Survey) -> Array:
+    """(image, axis, patch, place): in how many of every other line a pixel differs from the next along an axis."""
+    patches = _enough_patches(survey)
+    xp = namespace(patches)
+    by_axis = [xp.any(lines[..., ::2, 1:] != lines[..., ::2, :-1], axis=1) for lines in (patches.mT, patches)]
+    return cast(count(xp.stack(by_axis, axis=1), axis=-2), np.uint8)
+
+
+def _repeats(changes: HostArray, side: int) -> int:
+    """How many times each pixel is repeated along an axis, from its `_changes` in patches of this side."""
+    total = changes.sum()
+    if total < _FEWEST_CHANGES:
         return 1
+    places = np.count_nonzero(changes.any(axis=1)) * (side // 2) * (side - 1)
     for period in range(MOST_PERIOD, 1, -1):
-        by_phase = np.stack([by_column[:, phase::period].sum(axis=1) for phase in range(period)], axis=1)
-        changing_share = by_column.sum() * period / changes[by_column.any(axis=1)].size
-        if (np.count_nonzero(by_phase, axis=1) <= 1).all() and changing_share > _LEAST_CHANGING_SHARE:
+        by_phase = np.stack([changes[:, phase::period].any(axis=1) for phase in range(period)], axis=1)
+        if (by_phase.sum(axis=1) <= 1).all() and total * period / places > _LEAST_CHANGING_SHARE:
             return period
     return 1
 
 
 def is_mosaic(survey: Survey) -> bool:
     """Whether the patches of one image have one channel, and a steady pattern with a period of two pixels."""
-    if len(survey.blocks) > 1:
+    if survey.shape[-1] > 1:
         return False
+    whole = survey.without_holes()
+    return whole.block_count > 0 and bool(_has_alternating_patches(whole[0]))
+
+
+@per_plane
+def _has_alternating_patches(survey: Survey) -> Array:
     # Second differences take out slopes. What alternates in them is the pattern.
-    values = _whole_patches(survey)[:, 0].astype(float)
-    down = np.diff(values, 2, axis=1)
-    across = np.diff(values, 2, axis=2)
-    signs = (-1) ** np.arange(down.shape[1])
-    checkerboard = np.diff(down, 2, axis=2) * np.outer(signs, signs)
+    values = cast(_enough_patches(survey), np.float64)
+    xp = namespace(values)
+    down = xp.diff(values, n=2, axis=-2)
+    across = xp.diff(values, n=2, axis=-1)
+    signs = asarray_like(values, (-1) ** np.arange(down.shape[-2]))
+    checkerboard = xp.diff(down, n=2, axis=-1) * (signs * signs[:, None])
     is_striped_both_ways = _stands_out(down * signs[:, None]) & _stands_out(across * signs)
-    varies = checkerboard.any(axis=(1, 2))
-    has_pattern = _stands_out(checkerboard) | is_striped_both_ways
-    return bool(np.count_nonzero(has_pattern) > _LEAST_MOSAIC_SHARE * np.count_nonzero(varies))
+    varies = xp.any(checkerboard != 0, axis=(-2, -1))
+    return count(_stands_out(checkerboard) | is_striped_both_ways) > _LEAST_MOSAIC_SHARE * count(varies)
 
 
-def _stands_out(amplitudes: HostArray) -> HostArray:
+def _stands_out(amplitudes: Array) -> Array:
     """For each patch, whether these values have a mean. Noise and detail average out, and a pattern does not."""
-    return np.abs(amplitudes.mean(axis=(1, 2))) > _LEAST_MOSAIC_CONTRAST * amplitudes.std(axis=(1, 2))
+    xp = namespace(amplitudes)
+    return xp.abs(xp.mean(amplitudes, axis=(-2, -1))) > _LEAST_MOSAIC_CONTRAST * xp.std(amplitudes, axis=(-2, -1))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.arrays import HostArray
+from ..backend.namespace import namespace, to_host
+from ..backend.statistics import count, weighted_mean
 from .patterns import sigma_between_edges
-from .spectra import MEDIAN_DEVIATION, Spectra, weighted_mean, white_sigma
+from .spectra import MEDIAN_DEVIATION, Spectra, usable_count, white_sigma, whole_count
 from .survey import Survey
 
 # If a smaller share of the blocks shows noise, those are odd blocks in a drawing.
@@ -39,12 +41,12 @@ def white_levels(survey: Survey, spectra: Spectra | None) -> Levels:
     """Measure the noise in the flattest blocks, or in differences where there are too few blocks."""
     if spectra is None:
         return Levels(_difference_sigma(survey), crowded=False)
-    whole = spectra.whole.sum(axis=-1)
-    usable = spectra.usable.sum(axis=-1)
+    whole = whole_count(spectra)
+    usable = usable_count(spectra)
     sigmas = np.where(usable >= _LEAST_NOISY_SHARE * whole, white_sigma(spectra), 0)
     touched = whole
-    if survey.valid is not None:
-        touched = survey.valid.any(axis=(-2, -1)).sum(axis=-1)
+    if survey.known is not None:
+        touched = to_host(count(namespace(survey.known).any(survey.known, axis=(-2, -1))))
     too_few = whole < np.maximum(_FEWEST_BLOCKS, touched / _MOST_BLOCKS_PER_WHOLE)
     too_few |= (usable == 0) & (whole < _FEWEST_NOISELESS_BLOCKS)
     if too_few.any():
@@ -53,14 +55,20 @@ def white_levels(survey: Survey, spectra: Spectra | None) -> Levels:
     return Levels(np.fmin(sigmas, between_edges), crowded=bool(np.isfinite(between_edges).any()))
 
 
+def with_nan_in_holes(survey: Survey) -> HostArray:
+    """The blocks, in float64 and on the host."""
+    values, valid = survey.on_host()
+    if valid is None:
+        return values.astype(np.float64)
+    return np.where(valid, values.astype(np.float64), np.nan)
+
+
 def _differences(survey: Survey) -> HostArray:
     """(..., value): differences scaled to the noise's variance; NaN where they touch a hole.
 
     They come from the largest stencil that fits between the holes often enough.
     """
-    values = survey.blocks.astype(np.float64)
-    if survey.valid is not None:
-        values = np.where(survey.valid, values, np.nan)
+    values = with_nan_in_holes(survey)
     *leading, blocks, rows, columns = values.shape
     best = np.full((*leading, blocks * rows * columns), np.nan)
     for down, across in _STENCILS:
@@ -84,6 +92,6 @@ def _difference_sigma(survey: Survey) -> HostArray:
     median = np.take_along_axis(ordered, counted.sum(axis=-1, keepdims=True) // 2, axis=-1)
     kept = counted & (sizes <= _CUT * median / MEDIAN_DEVIATION)
     relative = np.divide(sizes, median, out=np.zeros_like(sizes), where=kept)
-    spread = np.sqrt(weighted_mean(relative**2, kept)) / _SPREAD_KEPT_BY_CUT
+    spread = np.sqrt(to_host(weighted_mean(relative**2, kept))) / _SPREAD_KEPT_BY_CUT
     noisy = counted.sum(axis=-1) > _LEAST_NONZERO_SHARE * np.isfinite(sizes).sum(axis=-1)
     return np.where(noisy, median[..., 0], 0) * spread

@@ -63,9 +63,10 @@ def _blocks_by_colour(patches: Survey) -> HostArray:
         parts = values.reshape(count, height // BLOCK, _SIDE, 2, width // BLOCK, _SIDE, 2)
         return parts.transpose(0, 1, 4, 3, 6, 2, 5).reshape(-1, _COLOURS, _SIDE**2)
 
-    blocks = split(patches.blocks[0]).astype(float)
-    if patches.valid is not None:
-        blocks = blocks[split(patches.valid[0]).all(axis=(1, 2))]
+    values, valid = patches[0].on_host()
+    blocks = split(values).astype(float)
+    if valid is not None:
+        blocks = blocks[split(valid).all(axis=(1, 2))]
     return blocks[np.ptp(blocks, axis=2).all(axis=1)]
 
 

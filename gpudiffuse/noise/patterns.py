@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..backend.arrays import HostArray
-from .spectra import EVEN_HALVES, MEDIAN_DEVIATION, Spectra, flatness, typical_tilt
-from .survey import BLOCK, Survey
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import asarray_like, cast, namespace, to_host
+from ..backend.statistics import count, ranked
+from .spectra import MEDIAN_DEVIATION, Spectra, flatness, typical_tilt
+from .survey import BLOCK, Survey, pick
 
 # For dense edges.
 _BLOCKS_PER_STEP = 128  # every block is not needed, and the stride grows by 2 for each so many
@@ -25,23 +27,24 @@ def sigma_between_edges(survey: Survey, spectra: Spectra, suspect: HostArray) ->
 
     Most of its 2 x 2 cells are still flat, so their median is far below the `suspect` level of the blocks.
     """
-    stride = spectra.usable.shape[-1] // _BLOCKS_PER_STEP * 2 + 1
-    blocks = survey.blocks[..., ::stride, :, :]
-    usable = spectra.usable[..., ::stride]
-    with np.errstate(all="ignore"):  # in blocks that are not used
-        down = blocks[..., ::2, :] - blocks[..., 1::2, :]
-        diagonal = down[..., ::2] - down[..., 1::2]
-        cells = np.abs(diagonal).reshape(*usable.shape, -1) / (2 * MEDIAN_DEVIATION)
-    cells[~usable] = np.inf
-    count = usable.sum(axis=-1) * cells.shape[-1]
-    cells = cells.reshape(*usable.shape[:-1], -1)
-    flat_cells = np.count_nonzero(cells < _FLAT_CELL * suspect[..., None], axis=-1)
-    sigmas = np.full(count.shape, np.nan)
-    for index in map(tuple, np.argwhere((count >= _FEWEST_CELLS) & (flat_cells > count / 2))):
-        median = np.sort(cells[index])[count[index] // 2]
-        if median > 0 and typical_tilt(spectra[index]) > _LEAST_EDGE_TILT:
-            sigmas[index] = median
-    return sigmas
+    number, medians = np.moveaxis(survey.of_each_plane(_median_cells, spectra.origin), -1, 0)
+    is_flat = (number >= _FEWEST_CELLS) & (medians > 0) & (medians < _FLAT_CELL * suspect)
+    if is_flat.any():
+        is_flat &= typical_tilt(spectra) > _LEAST_EDGE_TILT
+    return np.where(is_flat, medians, np.nan)
+
+
+def _median_cells(survey: Survey, spectra: Spectra) -> Array:
+    """(..., 2): how many cells were looked at, and the level of noise that their median stands for."""
+    xp = namespace(survey.values)
+    stride = survey.block_count // _BLOCKS_PER_STEP * 2 + 1
+    blocks = survey.values[..., ::stride, :, :]
+    down = blocks[..., ::2, :] - blocks[..., 1::2, :]
+    diagonal = xp.abs(down[..., ::2] - down[..., 1::2])
+    usable = xp.broadcast_to(spectra.usable[..., ::stride, None, None], diagonal.shape)
+    cells, counted = (xp.reshape(each, (*survey.shape, -1)) for each in (diagonal, usable))
+    medians = cast(ranked(cells, counted, 0.5)[..., 0], np.float64) / (2 * MEDIAN_DEVIATION)
+    return xp.stack([count(counted), medians], axis=-1)
 
 
 def sigma_under_grating(channel: Survey, spectra: Spectra) -> float | None:
@@ -49,17 +52,19 @@ def sigma_under_grating(channel: Survey, spectra: Spectra) -> float | None:
 
     The pattern fills a few principal components of the blocks, and noise the rest.
     """
-    weights = flatness(spectra.energy(0, 2) @ EVEN_HALVES, spectra.usable, _QUIET_SHARE)
-    quiet = np.flatnonzero(weights > 0.5)
+    weights = flatness(spectra.mean_energy(0, 2), spectra.usable, _QUIET_SHARE)
+    quiet = np.flatnonzero(to_host(weights > 0.5))
     quiet = quiet[:: len(quiet) // _MOST_BLOCKS + 1]
-    blocks = channel.blocks[quiet].reshape(-1, BLOCK**2).astype(float) / spectra.unit
-    if len(blocks) < 2 * BLOCK**2:  # too few for a covariance
+    if len(quiet) < 2 * BLOCK**2:  # too few for a covariance
         return None
+    xp = namespace(channel.values)
+    blocks = cast(xp.reshape(pick(channel.values, [quiet], first_axis=0), (-1, BLOCK**2)), np.float64)
+    blocks = blocks / float(spectra.unit)
     # Take out each block's mean and its two slopes.
-    ramps = np.stack([np.ones((BLOCK, BLOCK)), *np.indices((BLOCK, BLOCK))], axis=-1).reshape(BLOCK**2, -1)
-    ramps = np.linalg.qr(ramps).Q
-    blocks -= blocks @ ramps @ ramps.T
-    ascending = np.linalg.eigvalsh(blocks.T @ blocks / len(blocks))
+    planes = np.stack([np.ones((BLOCK, BLOCK)), *np.indices((BLOCK, BLOCK))], axis=-1).reshape(BLOCK**2, -1)
+    ramps = asarray_like(blocks, np.linalg.qr(planes).Q)
+    blocks -= blocks @ ramps @ ramps.mT
+    ascending = to_host(xp.linalg.eigvalsh(blocks.mT @ blocks / len(quiet)))
     variances = ascending[ramps.shape[1] :][::-1]
     leading = variances[: _MOST_GRATING_COMPONENTS + 2]
     drops = np.flatnonzero(leading[:-2] > _MOST_DROP * leading[2:])

@@ -1,19 +1,20 @@
 """One channel's noise variance as a function of brightness, and fitting it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..backend.arrays import HostArray
-from .spectra import Spectra, crossed_flatness, weighted_mean
+from ..backend.namespace import clipped
+from ..backend.statistics import interpolated, weighted_mean
+from .binning import flattest_by_brightness
+from .spectra import Spectra
 
 _KIND_BY_POWER = ("brightness-dependent", "poisson", "speckle")
 # A line never falls below its lower point's variance divided by this.
 _MOST_EXTRAPOLATED_FALL = 4
 
-_MOST_BINS = 12
-_FEWEST_BLOCKS_IN_A_BIN = 4
-_FLAT_SHARE = 0.15  # of a bin's blocks
 # Even in flat blocks of white noise, the middle frequencies may be this much above the high ones.
 _WHITE_EXCESS = 1.1
 # The error of a bin's log variance has a floor, a part from sampling, and a part from texture.
@@ -71,12 +72,12 @@ class Profile:
         """The slope of the line, which for Poisson noise is the gain."""
         return float(np.diff(self.variances ** (1 / self.power))[0] / np.diff(self.brightness)[0])
 
-    def variance(self, brightness: HostArray) -> HostArray:
-        """The noise variance at these intensities."""
+    def variance(self, brightness: Any) -> Any:
+        """The noise variance at these intensities, which may be on a GPU."""
         if not self.power:
-            return np.interp(brightness, self.brightness, self.variances)
-        line = self.variances[0] ** (1 / self.power) + self.slope * (brightness - self.brightness[0])
-        return np.maximum(np.maximum(line, 0) ** self.power, self.variances.min() / _MOST_EXTRAPOLATED_FALL)
+            return interpolated(brightness, self.brightness, self.variances)
+        line = float(self.variances[0] ** (1 / self.power)) + self.slope * (brightness - float(self.brightness[0]))
+        return clipped(clipped(line, low=0.0) ** self.power, low=float(self.variances.min() / _MOST_EXTRAPOLATED_FALL))
 
     def scaled(self, factor: float) -> "Profile":
         """The profile with its variance multiplied by `factor`."""
@@ -94,30 +95,9 @@ class Bins:
     @classmethod
     def measure(cls, spectra: Spectra, white: bool) -> "Bins":
         """Sort one channel's blocks by brightness, and measure the noise in each bin."""
-        usable = spectra.usable if spectra.usable.any() else np.ones_like(spectra.usable)
-        order = np.argsort(spectra.means[usable])
-        means = spectra.means[usable][order]
-
-        def energy(*bands: int) -> HostArray:
-            """(half, block), in order of brightness."""
-            return spectra.energy(*bands)[usable][order].T
-
-        if white:
-            noise = energy(3)
-            structure = energy(1, 2)
-        else:  # correlated noise is weak at high frequencies, so it is measured further down
-            noise = energy(1)
-            structure = energy(0, 0)
-        starts = _bin_starts(means)
-        weights = _flatness_within_bins(energy(0, 2), starts)
-        blocks = np.add.reduceat(weights.sum(axis=0), starts)
-
-        def bin_means(values: HostArray) -> HostArray:
-            return np.add.reduceat((weights * values).sum(axis=0), starts) / blocks
-
-        brightness = bin_means(means)
-        variances = np.maximum(bin_means(noise), 1e-30)
-        excess = _excess(bin_means(structure) / variances, white)
+        blocks, brightness, noise, structure = flattest_by_brightness(spectra, white)
+        variances = np.maximum(noise, 1e-30)
+        excess = _excess(structure / variances, white)
         error = _LEAST_ERROR + _SAMPLING_ERROR / blocks + (_TEXTURE_ERROR * np.log(excess)) ** 2 * excess**0.5
         kept = ~_are_structure(brightness, variances, excess, white)
         trust = (1 / error)[kept]
@@ -176,7 +156,8 @@ class Bins:
         lit = self.brightness > 0
         if not lit.any():
             raise ValueError("noise='speckle' needs positive intensities; for decibels use noise='gaussian'")
-        ratio = np.exp(weighted_mean(np.log(self.variances[lit] / self.brightness[lit] ** 2), self.trust[lit]))
+        log_ratios = np.log(self.variances[lit] / self.brightness[lit] ** 2)
+        ratio = np.exp(float(weighted_mean(log_ratios, self.trust[lit])))
         ends = self.brightness[lit][0] * np.array([1, 2])
         return Profile(ends, ratio * ends**2, power=2)
 
@@ -187,30 +168,6 @@ class Bins:
         errors = np.log(self.variances / prior.variance(self.brightness))
         smooth = pull @ errors / (pull.sum(axis=1) + _PULL_OF_PRIOR / len(index))
         return Profile(self.brightness, prior.variance(self.brightness) * np.exp(smooth))
-
-
-def _bin_starts(means: HostArray) -> HostArray:
-    """Where each bin starts among blocks sorted by brightness.
-
-    Bins of equal width would starve, and bins of equal count would miss small bright objects. These
-    are equal in the sum of a block's rank and its brightness, each from 0 to 1.
-    """
-    place = np.arange(len(means)) / len(means) + (means - means[0]) / (np.ptp(means) or 1)
-    count = int(np.clip(np.sqrt(len(means)) / 4, 2, _MOST_BINS))
-    edges = np.searchsorted(place, np.linspace(0, 2, count + 1))
-    sizes = np.diff(edges)
-    starts = edges[:-1][sizes >= min(_FEWEST_BLOCKS_IN_A_BIN, sizes.max())]
-    starts[0] = 0  # a bin with too few blocks joins its neighbour
-    return starts
-
-
-def _flatness_within_bins(scores: HostArray, starts: HostArray) -> HostArray:
-    """(half, block): weights that choose the flattest blocks of each bin."""
-    lengths = np.diff(starts, append=scores.shape[1])[:, None]
-    columns = np.arange(lengths.max())
-    filled = columns < lengths
-    a_row_per_bin = scores.take(starts[:, None] + columns, axis=1, mode="clip")
-    return crossed_flatness(a_row_per_bin, filled, _FLAT_SHARE)[:, filled]
 
 
 def _excess(ratios: HostArray, white: bool) -> HostArray:

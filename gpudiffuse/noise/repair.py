@@ -1,25 +1,13 @@
 """Finding impulses, and filling in missing values from their neighbours in the last two axes."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import engine as engines
-from ..backend.arrays import Array, HostArray
+from ..backend.arrays import Array, HostArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import (
-    add_up,
-    asarray_like,
-    cast,
-    clipped,
-    contiguous,
-    namespace,
-    numpy_dtype,
-    section,
-    shifted,
-    to_host,
-)
+from ..backend.namespace import add_up, asarray_like, cast, clipped, contiguous, namespace, section, shifted, to_host
 from .curves import table_columns
 from .levels import white_levels
 from .spectra import spectra_of
@@ -163,15 +151,15 @@ class Impulses(NamedTuple):
 
 def without_impulses(survey: Survey, tables: HostArray, launcher: Launcher | None) -> Survey:
     """The survey with the impulses in its blocks filled in."""
-    repaired, _ = remove_impulses(_with_holes_filled(survey, launcher), tables, launcher)
-    return replace(survey, blocks=to_host(repaired))
+    repaired, _ = remove_impulses(_with_holes_filled(survey.values, survey.known, launcher), tables, launcher)
+    return Survey(repaired, survey.known, survey.low, survey.high)
 
 
-def _with_holes_filled(survey: Survey, launcher: Launcher | None) -> HostArray:
+def _with_holes_filled(blocks: Array, known: Array | None, launcher: Launcher | None) -> Array:
     """The blocks, which from here on pass for the slices of a volume."""
-    if survey.valid is None:
-        return survey.blocks
-    return to_host(fill(survey.blocks, survey.valid.astype(survey.blocks.dtype), 1, launcher))
+    if known is None:
+        return blocks
+    return fill(blocks, cast(known, numpy_dtype(blocks)), 1, launcher)
 
 
 def survey_impulses(survey: Survey, sigmas: HostArray | None, engine: str, *, adapts: bool) -> Impulses:
@@ -179,9 +167,10 @@ def survey_impulses(survey: Survey, sigmas: HostArray | None, engine: str, *, ad
 
     If it `adapts`, the margins also follow the image's detail, and spots of several pixels are looked for.
     """
-    launcher = engines.choose(engines.relaxed(engine), survey.blocks)
-    valid = np.ones(survey.blocks.shape, bool) if survey.valid is None else survey.valid
-    blocks = _with_holes_filled(survey, launcher)
+    values, without_holes = survey.on_host()
+    launcher = engines.choose(engines.relaxed(engine), values)
+    valid = np.ones(values.shape, bool) if without_holes is None else without_holes
+    blocks = to_host(_with_holes_filled(values, without_holes, launcher))
     span = survey.high - survey.low
     extreme = (blocks == survey.low[..., None, None, None]) | (blocks == survey.high[..., None, None, None])
     level = np.zeros(span.shape) if sigmas is None else sigmas
@@ -197,12 +186,13 @@ def survey_impulses(survey: Survey, sigmas: HostArray | None, engine: str, *, ad
         far = moved > _FAR_SHARE * span[..., None, None, None]
         salt_and_pepper = (far & extreme).sum(axis=(2, 3, 4)) > _EXTREME_SHARE * far.sum(axis=(2, 3, 4))
         if sigmas is None:
-            untouched = Survey(repaired, valid & (known > 0), survey.low, survey.high)
+            was_kept: HostArray = valid & (known > 0)
+            untouched = Survey(repaired, was_kept, survey.low, survey.high)
             level = white_levels(untouched, spectra_of(untouched)).sigmas
         if adapts:
             least_margin = np.maximum(least_margin, _margin_above_detail(repaired, moved, span))
             ceiling = _ceiling(blocks, valid, level, survey.high)
-    return Impulses(Survey(repaired, survey.valid, survey.low, survey.high), level, tables)
+    return Impulses(Survey(repaired, without_holes, survey.low, survey.high), level, tables)
 
 
 def _margin_above_detail(repaired: HostArray, moved: HostArray, span: HostArray) -> HostArray:

@@ -13,7 +13,7 @@ from ..backend.arrays import HostArray
 from .levels import white_levels
 from .model import NoiseModel
 from .profile import Bins
-from .spectra import Spectra
+from .spectra import Spectra, usable_count
 from .survey import Survey
 
 # Signals, in units of sigma, at which the mean is tabulated. Beyond the last, the bias is negligible.
@@ -53,7 +53,7 @@ def estimate_model(survey: Survey, spectra: Spectra | None, sigmas: HostArray | 
     if sigmas is None:
         sigmas = white_levels(survey, spectra).sigmas
         for channel in np.flatnonzero(sigmas):
-            if spectra is not None and spectra.usable[channel].any():
+            if spectra is not None and usable_count(spectra)[channel]:
                 bins = Bins.measure(spectra[channel], white=True)
             else:
                 bins = Bins(survey.middles()[[channel]], sigmas[[channel]] ** 2, trust=np.ones(1))

@@ -8,15 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend.arrays import HostArray
-from ..backend.launcher import Launcher
-from ..backend.namespace import to_host
+from ..backend import engine as engines
+from ..backend.arrays import Array, HostArray
+from ..backend.namespace import namespace
+from ..backend.statistics import count
 from .blind import is_surely_white
 from .channels import OPPONENT
-from .facts import has_unrelated_channels
+from .facts import has_equal_channels, has_unrelated_channels
 from .model import NoiseModel
 from .profile import Profile
 from .repair import fill
+from .sampled import per_image, per_plane
 from .sensor.reading import Reading
 from .sensor.summary import PATCH, summarise
 from .spectra import Spectra
@@ -65,10 +67,10 @@ def slice_lattice(box: HostArray, thick_axis: int) -> Lattice | None:
     return Lattice.spread(box, patch, _MOST_PATCHES)
 
 
-def is_structure(model: NoiseModel, patches: Survey, launcher: Launcher | None) -> bool:
+def is_structure(model: NoiseModel, patches: Survey, engine: str) -> bool:
     """Whether most of what the formulas took for correlated noise is not, as in a foam with faint noise."""
     channels = np.flatnonzero(model.sigmas)
-    readings = _readings(patches[channels], launcher)
+    readings = _readings(patches[channels], engine)
     return readings is not None and _typical_ratio(model, readings, channels) > _MOST_ABOVE_IN_A_VOLUME
 
 
@@ -87,15 +89,15 @@ def _on_grid(lattice: Lattice, box: HostArray) -> Lattice:
 
 
 def with_sensor(
-    model: NoiseModel, spectra: Spectra | None, patches: Survey, launcher: Launcher | None, *, is_named: bool
+    model: NoiseModel, spectra: Spectra | None, patches: Survey, engine: str, *, is_named: bool
 ) -> NoiseModel:
     """Improve the model that the formulas gave for one image. `is_named` if the user said what kind it is."""
     # Under a pattern there are no quiet blocks to sense. But compression, too, makes 2 x 2 cells look flat.
-    if model.under_pattern and np.mean(np.diff(patches.blocks) == 0) < _MOST_TIED_SHARE:
+    if model.under_pattern and _tied_share(patches).mean() < _MOST_TIED_SHARE:
         return model
     found_noise = bool(model.sigmas.any())
     channels = np.flatnonzero(model.sigmas if found_noise else patches.high > patches.low)
-    readings = _readings(patches[channels], launcher) if len(channels) else None
+    readings = _readings(patches[channels], engine) if len(channels) else None
     if readings is None:
         return model
     sigmas = np.concatenate([reading.sigmas for reading in readings])
@@ -117,12 +119,17 @@ def with_sensor(
     return replace(model, summaries=summaries, unsure=max(each.doubt for each in readings) > _MOST_DOUBT)
 
 
+@per_plane
+def _tied_share(patches: Survey) -> Array:
+    ties = patches.values[..., 1:] == patches.values[..., :-1]
+    return count(ties, axis=(-3, -2, -1)) / math.prod(ties.shape[-3:])
+
+
 def _least_whiteness(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> float:
     """The sensor's odds scatter more on fewer patches, so there it must be surer to overrule a flat spectrum."""
     if not is_surely_white(model, spectra):
         return _LEAST_WHITENESS
-    count = min(patches.blocks.shape[1], _MOST_PATCHES)
-    return _LEAST_WHITENESS * math.sqrt(_MOST_PATCHES / count)
+    return _LEAST_WHITENESS * math.sqrt(_MOST_PATCHES / min(patches.block_count, _MOST_PATCHES))
 
 
 def _is_white_between_strong_edges(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> bool:
@@ -132,11 +139,15 @@ def _is_white_between_strong_edges(model: NoiseModel, spectra: Spectra | None, p
     """
     if model.clipped or not is_surely_white(model, spectra, first_band=0):
         return False
-    values = patches.blocks
-    if patches.valid is not None:
-        values = values[:, patches.valid.all(axis=(0, 2, 3))]
-    spreads = (values[..., ::4, ::4] / model.sigmas[:, None, None, None]).std(axis=(2, 3))
+    spreads = _spreads(patches.without_holes()) * (patches.unit / model.sigmas)[:, None]
     return bool(np.count_nonzero(spreads > _STRONG_EDGES) > spreads.size / 2)
+
+
+@per_plane
+def _spreads(patches: Survey) -> Array:
+    """(..., patch): the standard deviation, in the survey's unit."""
+    thinned = Survey(patches.values[..., ::4, ::4], None, patches.low, patches.high)
+    return namespace(thinned.values).std(thinned.centred(), axis=(-2, -1))
 
 
 def _columns(readings: list[Reading]) -> list[tuple[Reading, int]]:
@@ -156,37 +167,49 @@ def _typical_ratio(model: NoiseModel, readings: list[Reading], channels: HostArr
 
 def _is_uneven(patches: Survey, sigmas: HostArray) -> bool:
     """Whether a part of the image has white noise well above these levels."""
-    values = patches.blocks
-    if patches.valid is not None:
-        values = values[:, patches.valid.all(axis=(0, 2, 3))]
-    values = (values - values[..., :1, :1]) / sigmas[:, None, None, None].astype(values.dtype)
-    # White noise has its own variance in both, and detail has far more in the first.
-    steps = (np.diff(values) ** 2).mean(axis=(0, 2, 3)) / 2
-    finest = (np.diff(np.diff(values, 2, axis=2), 2) ** 2).mean(axis=(0, 2, 3)) / 36
+    energies = _fine_energies(patches.without_holes()) * (patches.unit / sigmas)[:, None, None] ** 2
+    steps, finest = energies.mean(axis=0)
     is_louder = (finest > _LOUDER_VARIANCE) & (steps < _MOST_WHITE_TILT * finest)
     return bool(is_louder.sum() > max(_MOST_LOUDER_SHARE * len(is_louder), 1))
 
 
-def _readings(patches: Survey, launcher: Launcher | None) -> list[Reading] | None:
+@per_plane
+def _fine_energies(patches: Survey) -> Array:
+    """(..., 2, patch), in the survey's unit. White noise has its variance in both, and detail far more in the first."""
+    values = patches.centred()
+    xp = namespace(values)
+    steps = xp.mean(xp.diff(values) ** 2, axis=(-2, -1)) / 2
+    finest = xp.mean(xp.diff(xp.diff(values, n=2, axis=-2), n=2) ** 2, axis=(-2, -1)) / 36
+    return xp.stack([steps, finest], axis=-2)
+
+
+def _readings(patches: Survey, engine: str) -> list[Reading] | None:
     """One reading for grey or colour, or one for each channel. None if the sensor has nothing to go on."""
-    values = patches.blocks.swapaxes(0, 1)
-    valid = None
-    if patches.valid is not None:
-        known = patches.valid.swapaxes(0, 1)
-        values = to_host(fill(values, known.astype(values.dtype), _FILL_PASSES, launcher))
-        valid = np.asarray(known.all(axis=1))
-    channels = values.shape[1]
-    are_equal = all(np.array_equal(values[:, 0], values[:, channel]) for channel in range(1, channels))
-    if are_equal or has_unrelated_channels(values if valid is None else values[valid.all(axis=(1, 2))]):
-        groups = [values[:, channel : channel + 1] for channel in range(channels)]
+    (channels,) = patches.shape
+    if channels == 1 or has_equal_channels(patches) or has_unrelated_channels(patches):
+        groups = [patches[channel : channel + 1] for channel in range(channels)]
     elif channels == 3:
-        groups = [values]
+        groups = [patches]
     else:  # many bands of one scene gain more from their principal components
         return None
-    summaries = [summarise(group, valid, launcher) for group in groups]
+    summaries = [_summaries(group, engine).item() for group in groups]
     if None in summaries:
         return None
-    return [Reading.of(summary) for summary in summaries if summary]
+    return [Reading.of(summary) for summary in summaries]
+
+
+@per_image
+def _summaries(patches: Survey, engine: str) -> Array:
+    """Each image's `Summary`, or None."""
+    xp = namespace(patches.values)
+    launcher = engines.choose(engines.relaxed(engine), patches.values)
+    values = xp.moveaxis(patches.values, 1, 2)
+    if patches.known is None:
+        return np.array(summarise(values, None, launcher), object)
+    known = xp.moveaxis(patches.known, 1, 2)
+    images, masks = (xp.reshape(each, (-1, *each.shape[2:])) for each in (values, xp.astype(known, values.dtype)))
+    filled = xp.reshape(fill(images, masks, _FILL_PASSES, launcher), values.shape)
+    return np.array(summarise(filled, xp.all(known, axis=2), launcher), object)
 
 
 def _model_from(readings: list[Reading], channels: HostArray, count: int) -> NoiseModel:

@@ -1,5 +1,6 @@
 """Takes an image to components whose noise has unit variance, and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -42,10 +43,7 @@ class Stabiliser:
         mixing = None
         channels = sigmas.shape[1]
         if channels > 1 and zero == "middle":  # mixing would move any other zero
-            blocks = survey.blocks
-            if channels != 3:  # the basis for RGB is fixed
-                blocks = blocks / sigmas[..., None, None, None]
-            mixing = decorrelating_basis(blocks, survey.valid)
+            mixing = decorrelating_basis(survey, sigmas)
         return replace(cls.shifted_and_scaled(low, high, anchor, sigmas), mixing=mixing)
 
     @classmethod
@@ -78,9 +76,19 @@ class Stabiliser:
             basis = noise.basis
             if basis is None:
                 sigmas = noise.sigmas[noise.sigmas > 0]
-                basis = decorrelating_basis(survey.blocks / sigmas[:, None, None, None], survey.valid)[0]
+                basis = decorrelating_basis(survey[0], sigmas)
             mixing = (basis * (scales[0] / scales)[:, None])[None]
         return cls(Curves(x, z, middles), Curves(expected, truth, np.zeros_like(middles)), mixing)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stabiliser"]) -> "Stabiliser":
+        """The stabiliser of several batches, one after the other. All or none of them mix their channels."""
+        mixings = [part.mixing for part in parts if part.mixing is not None]
+        return cls(
+            Curves.joined([part.forward_curves for part in parts]),
+            Curves.joined([part.inverse_curves for part in parts]),
+            np.concatenate(mixings) if mixings else None,
+        )
 
     @property
     def is_curved(self) -> bool:
@@ -97,6 +105,8 @@ class Stabiliser:
 
     def forward(self, image: Array, launcher: Launcher | None) -> Array:
         """From intensities to components with unit noise, in a new array."""
+        if launcher and self.mixing is not None and image.shape[1] == 3:
+            return self.forward_curves.apply_with_mixing(image, self.mixing, launcher, mixes_first=False)
         stable = self.forward_curves.apply(image, launcher)
         if self.mixing is None:
             return stable
@@ -105,7 +115,10 @@ class Stabiliser:
     def inverse(self, components: Array, launcher: Launcher | None) -> Array:
         """From denoised components back to intensities. It may overwrite `components`."""
         if self.mixing is not None:
-            components = mix(components, np.linalg.inv(self.mixing), launcher)
+            unmixing = np.linalg.inv(self.mixing)
+            if launcher and components.shape[1] == 3:
+                return self.inverse_curves.apply_with_mixing(components, unmixing, launcher, mixes_first=True)
+            components = mix(components, unmixing, launcher)
         return self.inverse_curves.apply(components, launcher, overwrite=True)
 
     def __getitem__(self, images: HostArray) -> "Stabiliser":

@@ -6,13 +6,15 @@ is whole in memory, on a GPU, in tiles, or inside a border of holes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.arrays import Array, HostArray
-from ..backend.namespace import namespace, section, to_host
+from ..backend import devices
+from ..backend.arrays import Array, HostArray, numpy_dtype
+from ..backend.namespace import asarray_like, cast, namespace, section, to_host
+from ..backend.statistics import count, everywhere, ranked
+from .sampled import Sampled, per_plane
 
 BLOCK = 8
 _MOST_BLOCKS = 4096
@@ -96,18 +98,21 @@ def _even_starts(last: int, count: int) -> HostArray:
     return np.linspace(0, last, count).astype(int)
 
 
-def _is_in_runs(index: HostArray) -> bool:
-    """Whether a list of indices has gaps, but only between runs of BLOCK."""
+def _run_length(index: HostArray) -> int:
+    """The longest length of run that a list of indices divides into; 0 if it has no gaps."""
     breaks = np.flatnonzero(np.diff(index) != 1) + 1
-    return len(breaks) > 0 and not np.any(np.append(breaks, len(index)) % BLOCK)
+    if not len(breaks):
+        return 0
+    return int(np.gcd.reduce(np.append(breaks, len(index))))
 
 
 def pick(image: Array, indices: Sequence[HostArray], first_axis: int = 2) -> Array:
     """Index consecutive axes, each by its own list."""
     xp = namespace(image)
-    if isinstance(image, np.ndarray) and first_axis + len(indices) == image.ndim and _is_in_runs(indices[-1]):
-        runs = np.lib.stride_tricks.sliding_window_view(image, BLOCK, -1)  # several times faster than pixels
-        picked = runs[(slice(None),) * first_axis + np.ix_(*indices[:-1], indices[-1][::BLOCK])]
+    ends_at_last_axis = first_axis + len(indices) == image.ndim
+    if isinstance(image, np.ndarray) and ends_at_last_axis and (length := _run_length(indices[-1])) >= BLOCK:
+        runs = np.lib.stride_tricks.sliding_window_view(image, length, -1)  # several times faster than pixels
+        picked = runs[(slice(None),) * first_axis + np.ix_(*indices[:-1], indices[-1][::length])]
         return picked.reshape(*picked.shape[:-2], -1)
     for axis, index in enumerate(indices, first_axis):
         if (np.diff(index) == 1).all():
@@ -119,40 +124,103 @@ def pick(image: Array, indices: Sequence[HostArray], first_axis: int = 2) -> Arr
     return image
 
 
-@dataclass(frozen=True)
-class Survey:
-    """Blocks of each image, on the host, with the range of the whole image."""
+class Survey(Sampled):
+    """Blocks of each image, with the range of the whole image. The blocks of an image on a GPU stay there."""
 
-    blocks: HostArray  # (batch, channel, block, row, column), float; 0 in holes
-    valid: HostArray | None  # of that shape; None if all are
-    low: HostArray  # (batch, channel), float64
-    high: HostArray
+    def __init__(self, values: Array, known: Array | None, low: HostArray, high: HostArray) -> None:
+        super().__init__(low.shape, {"values": values, "known": known, "low": low, "high": high})
+        self.block_count, rows, columns = values.shape[-3:]
+        self.block_shape = (rows, columns)
 
     @classmethod
     def of(cls, lattice: Lattice, picked: Array, valid: Array | None, low: HostArray, high: HostArray) -> "Survey":
         """Make a survey from the image and its mask at the lattice's indices."""
         rows, columns = [1, 1, *(size for size in lattice.patch if size > 1)][-2:]
 
-        def as_blocks(array: Array) -> HostArray:
-            return to_host(lattice.split(to_host(array))).reshape(*picked.shape[:2], -1, rows, columns)
+        def as_blocks(array: Array) -> Array:
+            if not devices.gpu_of(array):  # another library's device may lack float64
+                array = to_host(array)
+            return namespace(array).reshape(lattice.split(array), (*picked.shape[:2], -1, rows, columns))
 
         if valid is None:
             return cls(as_blocks(picked), None, low, high)
-        valid_blocks = as_blocks(valid)
-        return cls(np.where(valid_blocks, as_blocks(picked), 0), valid_blocks, low, high)
+        known = as_blocks(valid)
+        return cls(namespace(known).where(known, as_blocks(picked), 0.0), known, low, high)
 
-    def __getitem__(self, key: Any) -> "Survey":
-        """Index the batch and channel axes."""
-        valid = None if self.valid is None else self.valid[key]
-        return Survey(self.blocks[key], valid, self.low[key], self.high[key])
+    @property
+    def values(self) -> Array:
+        """(..., block, row, column), float; 0 in holes."""
+        return self._array("values")
+
+    @property
+    def known(self) -> Array | None:
+        """Of that shape, and False in holes; None if there are none."""
+        return self._array("known")
+
+    @property
+    def low(self) -> HostArray:
+        """(...), float64."""
+        return self._array("low")
+
+    @property
+    def high(self) -> HostArray:
+        return self._array("high")
+
+    def on_host(self) -> tuple[HostArray, HostArray | None]:
+        """`values` and `known` as NumPy arrays, for the rarer tests. From a GPU, that copies up to a megabyte each."""
+        return to_host(self.values), None if self.known is None else to_host(self.known)
+
+    def whole_blocks(self) -> Array:
+        """(..., block): True for those without holes."""
+        if self.known is None:
+            return everywhere(self.values[..., 0, 0])
+        return namespace(self.known).all(self.known, axis=(-2, -1))
+
+    def without_holes(self) -> "Survey":
+        """Of one image, just the blocks that are whole in all channels."""
+        if self.known is None:
+            return self
+        values = self.values
+        xp = namespace(values)
+        whole = to_host(xp.all(xp.reshape(self.whole_blocks(), (-1, self.block_count)), axis=0))
+        kept = xp.take(values, xp.asarray(np.flatnonzero(whole), device=values.device), axis=values.ndim - 3)
+        return Survey(kept, None, self.low, self.high)
+
+    @property
+    def unit(self) -> HostArray:
+        """(...): half the range, or as near to it as the values can be divided by."""
+        half_range = np.where(self.high > self.low, self.high / 2 - self.low / 2, 1.0)
+        dtype = numpy_dtype(self.values)
+        return np.asarray(1 / (1 / half_range).clip(max=np.finfo(dtype).max).astype(dtype).astype(np.float64))
+
+    def centred(self) -> Array:
+        """The blocks less their first pixels, in `unit`. Thus float32 serves for any offset and size."""
+        values = self.values
+        with np.errstate(all="ignore"):  # blocks with holes may overflow, and are not used
+            centred = values - values[..., :1, :1]
+            centred *= asarray_like(values, (1 / self.unit)[..., None, None, None])
+            return cast(centred, np.float32)
 
     def middles(self) -> HostArray:
-        """(batch, channel): a typical intensity, which outliers and holes do not move."""
-        corners = self.blocks[..., 0, 0].astype(np.float64)
-        valid = np.ones(corners.shape, bool) if self.valid is None else self.valid[..., 0, 0]
-        ordered = np.sort(np.where(valid, corners, np.inf), axis=-1)
-        median = np.take_along_axis(ordered, valid.sum(axis=-1, keepdims=True) // 2, axis=-1)[..., 0]
+        """(...): a typical intensity, which outliers and holes do not move."""
+        median = _median_corner(self).astype(np.float64)
         return np.where(np.isfinite(median), median, self.low)
+
+
+@per_plane
+def _median_corner(survey: Survey) -> Array:
+    corners = survey.values[..., 0, 0]
+    return ranked(corners, everywhere(corners) if survey.known is None else survey.known[..., 0, 0], 0.5)[..., 0]
+
+
+@per_plane
+def mean_value(survey: Survey) -> Array:
+    """The mean of the valid pixels; NaN if there are none."""
+    xp = namespace(survey.values)
+    total = xp.sum(survey.values, axis=(-3, -2, -1), dtype=xp.float64)
+    if survey.known is None:
+        return total / math.prod(survey.values.shape[-3:])
+    return total / count(survey.known, axis=(-3, -2, -1))
 
 
 def deinterleaved(survey: Survey, period: tuple[int, int], side: int, *, are_copies: bool = False) -> Survey | None:
@@ -161,17 +229,19 @@ def deinterleaved(survey: Survey, period: tuple[int, int], side: int, *, are_cop
     If they `are_copies`, only the first is taken, since the others would pass for more evidence.
     """
     down, across = period
-    channels, count, height, width = survey.blocks.shape
+    xp = namespace(survey.values)
+    channels, patches, height, width = survey.values.shape
     rows = height // (down * side)
     columns = width // (across * side)
     if not rows or not columns:
         return None
 
-    def squares(blocks: HostArray) -> HostArray:
+    def squares(blocks: Array) -> Array:
         parts = blocks[..., : rows * side * down, : columns * side * across]
-        parts = parts.reshape(channels, count, rows, side, down, columns, side, across)
+        parts = xp.reshape(parts, (channels, patches, rows, side, down, columns, side, across))
         if are_copies:
             parts = parts[:, :, :, :, :1, :, :, :1]
-        return parts.transpose(0, 1, 2, 4, 5, 7, 3, 6).reshape(channels, -1, side, side)
+        return xp.reshape(xp.permute_dims(parts, (0, 1, 2, 4, 5, 7, 3, 6)), (channels, -1, side, side))
 
-    return replace(survey, blocks=squares(survey.blocks), valid=None if survey.valid is None else squares(survey.valid))
+    known = None if survey.known is None else squares(survey.known)
+    return Survey(squares(survey.values), known, survey.low, survey.high)

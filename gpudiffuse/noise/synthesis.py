@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import _checks
 from ..backend import devices
-from ..backend.arrays import HostArray, UserArray
-from ..backend.namespace import as_array, as_kind_of, asarray_like, cast, numpy_dtype, to_host, working_dtype
+from ..backend.arrays import HostArray, UserArray, numpy_dtype
+from ..backend.namespace import as_array, as_kind_of, asarray_like, cast, to_host, working_dtype
 
 _Generator: TypeAlias = "np.random.Generator"  # quoted, as loading numpy.random would slow every import
 

@@ -77,8 +77,7 @@ def _is_structure_in_slices(request: Request, sampler: Sampler, row: int, model:
     lattice = slice_lattice(sampler.extent.box[row], sampler.thick_axis)
     if lattice is None:
         return False
-    launcher = engines.choose(engines.relaxed(request.settings.engine), sampler.blocks.blocks)
-    return is_structure(model, sampler.survey_on(lattice, row)[0], launcher)
+    return is_structure(model, sampler.survey_on(lattice, row)[0], request.settings.engine)
 
 
 def _kind_to_fit(request: Request) -> str:
@@ -92,11 +91,11 @@ def _models_by_formula(
     request: Request, survey: Survey, spectra: Spectra | None, given_sigmas: HostArray | None
 ) -> list[NoiseModel] | None:
     """A model for each image; None if the noise is to be taken as white and constant."""
-    images, _, blocks = survey.blocks.shape[:3]
+    images = survey.shape[0]
     if request.noise_model is not None:
         return [request.noise_model] * images
     kind = _kind_to_fit(request)
-    can_be_found = given_sigmas is None and blocks >= ENOUGH_BLOCKS
+    can_be_found = given_sigmas is None and survey.block_count >= ENOUGH_BLOCKS
     if kind == "gaussian" or (kind == "auto" and not can_be_found):
         return None
     models = []
@@ -122,11 +121,12 @@ def _sensed(
 ) -> NoiseModel:
     """The model of one image, once the sensor has had its say."""
     kind = _kind_to_fit(request)
-    launcher = engines.choose(engines.relaxed(request.settings.engine), sampler.blocks.blocks)
+    engine = request.settings.engine
 
     def sample(lattice: Lattice) -> Survey:
         survey = sampler.survey_on(lattice, row)
         if impulse_tables is not None:
+            launcher = engines.choose(engines.relaxed(engine), survey.values)
             survey = without_impulses(survey, impulse_tables[row : row + 1], launcher)
         return survey[0]
 
@@ -139,7 +139,7 @@ def _sensed(
         if kind != "speckle" and (of_mosaic := mosaic_model(patches)):
             return replace(of_mosaic, period=period)
     if period == (1, 1):
-        return with_sensor(model, spectra, patches, launcher, is_named=kind != "auto")
+        return with_sensor(model, spectra, patches, engine, is_named=kind != "auto")
 
     # The model was measured across the interleaved images, so it is found again within them.
     wide = sample(wide_lattice(box))
@@ -148,5 +148,5 @@ def _sensed(
     spectra = spectra_of(blocks)
     model = estimate_model(blocks, spectra, kind)
     if own_patches := deinterleaved(wide, period, PATCH, are_copies=are_copies):
-        model = with_sensor(model, spectra, own_patches, launcher, is_named=kind != "auto")
+        model = with_sensor(model, spectra, own_patches, engine, is_named=kind != "auto")
     return replace(model, period=period)

@@ -14,7 +14,7 @@ from ..backend.namespace import namespace, section
 from ..backend.pyramid import enlarge, halve
 from ..denoisers.base import Needs
 from ..noise.stabiliser import Stabiliser
-from ..noise.survey import Survey
+from ..noise.survey import Survey, mean_value
 from .pixels import per_channel
 
 # The light is compared over squares of 32 pixels, whose own noise is far below what a denoiser leaves.
@@ -29,14 +29,8 @@ _LEAST_WEIGHT = 1e-3  # in sigma, so that light can return to a region that came
 
 def is_dim(survey: Survey, sigmas: HostArray, stabiliser: Stabiliser) -> bool:
     """Whether one image is so dim that it may lose a percent of its light."""
-    counted = True if survey.valid is None else survey.valid
-    if not np.any(counted):
-        return False
-    axes = (-3, -2, -1)
-    pixels = np.broadcast_to(counted, survey.blocks.shape).sum(axis=axes)
-    means = survey.blocks.sum(axis=axes, where=counted, dtype=float) / pixels.clip(min=1)
     limit = _DIM_IF_CURVED if stabiliser.is_curved else _DIM_IF_LINEAR
-    return bool((means - survey.low < limit * sigmas).any())
+    return bool((mean_value(survey) - survey.low < limit * sigmas).any())
 
 
 def with_needs_of_restoring(needs: Needs, channels: int) -> Needs:

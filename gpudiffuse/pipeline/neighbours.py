@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.arrays import Array, HostArray
+from ..backend.arrays import Array, HostArray, numpy_dtype
 from ..backend.launcher import Launcher
-from ..backend.namespace import cast, clipped, namespace, numpy_dtype
+from ..backend.namespace import cast, clipped, namespace
 from ..backend.pyramid import enlarge_like, halve
 from ..noise.curves import Curves
 from ..noise.survey import pick

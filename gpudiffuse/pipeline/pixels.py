@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..backend import devices
-from ..backend.arrays import Array, DType, HostArray, UserArray
+from ..backend.arrays import Array, DType, HostArray, UserArray, numpy_dtype
 from ..backend.cuda import Gpu
 from ..backend.layout import Layout
-from ..backend.namespace import as_array, asarray_like, cast, clipped, namespace, numpy_dtype, working_dtype
+from ..backend.namespace import as_array, asarray_like, cast, clipped, namespace, working_dtype
 from ..noise.extent import Extent
 from ..noise.subject import Subject
 from ..noise.survey import pick
+
+_PIECE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Pixels:
 
     def as_floats(self, precision: DType, base: HostArray | None) -> Array:
         """The values as floats, less `Extent.base`."""
+        if base is None and isinstance(self.values, np.ndarray) and self.values.dtype != precision:
+            return self.values.astype(precision, order="C")  # which saves a second copy if the channels come last
         if base is None:
             return cast(self.values, precision)
         return cast(self.values - per_channel(self.values, base), precision)
@@ -118,10 +122,23 @@ def from_floats(floats: Array, dtype: DType, base: HostArray | None = None) -> A
     top = real(limits.max)
     if int(top) > limits.max:  # the nearest float to the largest integer may lie above it
         top = np.nextafter(top, real(0))
-    whole = cast(clipped(xp.round(floats), float(limits.min), float(top)), native)
+    if isinstance(floats, np.ndarray):
+        whole: Array = _rounded_in_pieces(floats, native, float(limits.min), float(top))
+    else:
+        whole = cast(clipped(xp.round(floats), float(limits.min), float(top)), native)
     if base is not None:
         whole = whole + per_channel(whole, base)
     return cast(whole, dtype)
+
+
+def _rounded_in_pieces(floats: HostArray, dtype: DType, low: float, high: float) -> HostArray:
+    """Round, clip and convert, with temporary arrays so small that they stay in cache."""
+    flat = floats.reshape(-1)
+    whole = np.empty(flat.shape, dtype)
+    for start in range(0, len(flat), _PIECE):
+        piece = np.rint(flat[start : start + _PIECE])
+        whole[start : start + _PIECE] = piece.clip(low, high, out=piece)
+    return whole.reshape(floats.shape)
 
 
 def unchanged(values: Array, dtype: DType) -> Array:

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from ..backend.arrays import Array
-from ..backend.namespace import cast, namespace, numpy_dtype, to_host, widest_float
+from ..backend.arrays import Array, numpy_dtype
+from ..backend.namespace import cast, namespace, to_host, widest_float
 from .plan import Plan
 
 _MOST_LOST_SHARE = 0.02

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backend import devices
 from ..backend.arrays import HostArray
 from ..backend.namespace import to_host
 from ..noise.blind import ENOUGH_BLOCKS
@@ -78,11 +79,21 @@ class Sampler:
         self.has_fill = without_fill is not None
         self.extent = without_fill or extent
         self.blocks = self._as_survey(lattice, pixels, self.extent)
+        self._of_all_images: dict[tuple[int, ...], Survey] = {}
 
     def survey_on(self, lattice: Lattice, row: int) -> Survey:
-        """Another sample, of one of the images. It keeps its batch axis."""
+        """Another sample, of one of the images. It keeps its batch axis.
+
+        A GPU measures all images in about the time of one, so there it is part of a sample of all.
+        """
         rows = np.array([row])
-        return self._as_survey(lattice, self._source.sample(self.images[rows], lattice), self.extent[rows])
+        if not devices.gpu_of(self.blocks.values):
+            return self._as_survey(lattice, self._source.sample(self.images[rows], lattice), self.extent[rows])
+        key = (lattice.count, *lattice.patch)
+        if key not in self._of_all_images:
+            pixels = self._source.sample(self.images, lattice)
+            self._of_all_images[key] = self._as_survey(lattice, pixels, self.extent)
+        return self._of_all_images[key][rows]
 
     def _as_survey(self, lattice: Lattice, pixels: Pixels, extent: Extent) -> Survey:
         if self.has_fill:

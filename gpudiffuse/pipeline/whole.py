@@ -10,6 +10,7 @@ from ..backend.namespace import cast, namespace
 from ..noise.extent import Extent
 from ..noise.survey import Lattice, pick
 from .apply import apply_on_device
+from .joining import joined
 from .pixels import Pixels
 from .plan import Plan
 from .planning import plan_run
@@ -51,6 +52,8 @@ def denoise_whole(request: Request, pixels: Pixels, frames: range | None = None)
             placed = [Placed(plan, plan.images) for plan in plans]
             frames = frames or range(request.layout.shape[request.time_axis])
             return Denoised(apply_to_series(placed, source.pixels, request.layout.series, frames), first_plan)
+        if len(plans) > 1 and request.settings.engine != "array" and devices.choose(request.device, pixels.values):
+            plans = joined(plans)
         results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
         if len(results) == 1:
             return Denoised(results[0], first_plan)

@@ -6,9 +6,9 @@ the finest detail, which is what the neighbours are there to give back.
 
 import numpy as np
 
-from ..backend.arrays import Array
+from ..backend.arrays import Array, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype
+from ..backend.namespace import add_up, asarray_like, contiguous, namespace
 
 
 def warp(source: Array, flow: Array, launcher: Launcher | None) -> Array:

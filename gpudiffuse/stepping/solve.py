@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import devices
-from ..backend.arrays import Array, HostArray, UserArray
+from ..backend.arrays import Array, HostArray, UserArray, numpy_dtype
 from ..backend.layout import BatchAxis, ChannelAxis, Layout
-from ..backend.namespace import as_array, as_kind_of, cast, namespace, numpy_dtype, working_dtype
+from ..backend.namespace import as_array, as_kind_of, cast, namespace, working_dtype
 from ..models.domain import Domain
 from ..models.parts import Model, parts_of, traits_of
 from ..models.state import State

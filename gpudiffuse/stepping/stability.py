@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..backend.arrays import Array, HostArray
 from ..backend.namespace import to_host
 from ..models.parts import Model, bound_of, traits_of
@@ -33,7 +35,8 @@ def check_range(state: State, model: Model, stepper: Stepper, changes: HostArray
     range_is_known = operator.keeps_range and not operator.obstacle
     if not (len(changes) and range_is_known and scheme_of(stepper, len(spacing)).may_overshoot):
         return
-    if stepper.dt <= _SAFE_ADI_STEP * min(spacing) ** 2 and (changes[-1] <= changes[0]).all():
+    dt = np.max(stepper.dt)  # each image of a batch may have its own
+    if dt <= _SAFE_ADI_STEP * min(spacing) ** 2 and (changes[-1] <= changes[0]).all():
         return
     low, high = _range_of_each_image(state, state.start)
     if operator.reaches_zero:
@@ -43,7 +46,7 @@ def check_range(state: State, model: Model, stepper: Stepper, changes: HostArray
     lowest, highest = _range_of_each_image(state, state.u)
     if (lowest < low - slack).any() or (highest > high + slack).any():
         raise DivergenceError(
-            f"dt = {stepper.dt:g} is too large for ThetaADI with this model and spacing: the solution left the "
+            f"dt = {dt:g} is too large for ThetaADI with this model and spacing: the solution left the "
             "image's range; take more and smaller steps, or use AOS"
         )
 

@@ -7,9 +7,9 @@ import numpy as np
 from .. import _checks
 from ..backend import devices
 from ..backend import engine as engines
-from ..backend.arrays import Array, Field, HostArray, UserArray
+from ..backend.arrays import Array, Field, HostArray, UserArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
-from ..backend.namespace import as_array, as_kind_of, cast, contiguous, namespace, numpy_dtype, working_dtype
+from ..backend.namespace import as_array, as_kind_of, cast, contiguous, namespace, working_dtype
 
 _NAMES = ("lower", "diag", "upper", "rhs")
 # The Thomas algorithm makes n small NumPy calls, and cyclic reduction log n large ones. With this

@@ -9,8 +9,7 @@ import pytest
 import gpudiffuse as gd
 from gpudiffuse.backend import devices
 
-SURVEY_ON_HOST = "the noise is estimated on the host, from samples that are copied there"
-PLAN_PER_IMAGE = "each image has its own noise model, which reaches the kernels as arguments of a launch"
+DRIFT = "under skewed noise, END-CCAD's drift is measured by a small run for each image"
 
 
 @pytest.fixture
@@ -25,7 +24,7 @@ def counts(script, emulator):
 
 
 @pytest.mark.nvrtc
-@pytest.mark.parametrize("kernel", ["GreyStage", "ColourStage"])
+@pytest.mark.parametrize("kernel", ["GreyStage", "ColourStage", "FastGreyStage", "BestColourStage"])
 def test_each_load_of_the_learned_kernel_serves_four_multiply_adds(script, kernel):
     loops = script("cuda_code").network_loops(kernel)
     assert len(loops) >= 3  # analysis, gating and synthesis
@@ -58,23 +57,24 @@ def test_traffic_is_that_of_the_stencil(counts):
 
 
 @pytest.mark.emulated
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason=SURVEY_ON_HOST)
+@pytest.mark.parametrize(("kind", "channels"), [("white", 1), ("photon", 1), ("photon", 3)])
 @pytest.mark.parametrize("method", ["learned", "end-ccad"])
-def test_little_is_copied_to_the_host(counts, method):
-    assert counts.bytes_to_host(method) <= 65536
+def test_little_is_copied_to_the_host(counts, method, kind, channels):
+    assert 0 < counts.bytes_to_host(method, kind, channels) <= 65536
 
 
 @pytest.mark.emulated
-@pytest.mark.parametrize("method", ["learned", "end-ccad"])
-def test_only_samples_are_copied_to_the_host(counts, method):
-    assert 0 < counts.bytes_to_host(method) < counts.scene(counts.LARGE).nbytes / 10
-
-
-@pytest.mark.emulated
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason=PLAN_PER_IMAGE)
-@pytest.mark.parametrize("method", ["learned", "end-ccad"])
-def test_a_batch_is_one_set_of_launches(counts, method):
-    assert counts.launches(method, 16) <= counts.launches(method, 1)
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        ("learned", "white"),
+        ("learned", "photon"),
+        ("end-ccad", "white"),
+        pytest.param("end-ccad", "photon", marks=pytest.mark.xfail(strict=True, raises=AssertionError, reason=DRIFT)),
+    ],
+)
+def test_a_batch_is_one_set_of_launches(counts, method, kind):
+    assert counts.launch_ratio(method, (kind,)) <= 1
 
 
 @pytest.mark.emulated

@@ -22,7 +22,7 @@ def _default_threads_afterwards():
     gd.set_threads(None)
 
 
-@pytest.mark.parametrize("method", ["end-ccad", "etvm", "learned"])
+@pytest.mark.parametrize("method", ["end-ccad", "etvm", "learned", "learned-best"])
 def test_same_bits_for_any_thread_count_and_from_many_threads(method):
     results = []
     for count in (1, 2, 7):
@@ -43,7 +43,7 @@ def test_every_build_agrees_with_the_array_engine(monkeypatch, instruction_set):
     assert cpu.instruction_set() == instruction_set
     colour = noisy(shapes((21, 37, 3)))
     colour[4, 5] = np.nan
-    for method in ("end-ccad", "variable-p", "perona-malik", "stochastic", "learned"):
+    for method in ("end-ccad", "variable-p", "perona-malik", "stochastic", "learned", "learned-fast"):
         for image in (IMAGE[:23, :53].astype(float), colour):
             expected = gd.denoise(image, method, sigma=15, noise="impulse", engine="array")
             for dtype, tolerance in ((np.float64, 1e-9), (np.float32, 1e-4)):

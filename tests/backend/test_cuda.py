@@ -116,7 +116,7 @@ def test_the_commands_use_a_gpu_that_works(emulator, tmp_path, capsys):
     assert any("AdiSweep" in name for name, *_ in emulator.launches)
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), gd.denoise(IMAGE, "end-ccad"), atol=0.003)
     assert main(["selftest"]) == 0
-    assert capsys.readouterr().out.count("cuda:0") == 6
+    assert capsys.readouterr().out.count("cuda:0") == 8
 
 
 def test_running_out_of_memory_says_what_to_do(monkeypatch):
@@ -184,12 +184,13 @@ from tests.emulator import device
 from tests.scenes import noisy, shapes
 names = device.expressions([False])
 emulator = device.Emulator(sys.argv[1], names).install(pytest.MonkeyPatch())
-for method in ("end-ccad", "etvm", "nsad", "charbonnier-smoothed", "directed", "learned"):
+for method in ("end-ccad", "etvm", "nsad", "charbonnier-smoothed", "directed", "learned", "learned-fast"):
     for shape in ((3, 261), (261, 2), (9, 11, 3), (3, 5, 7)):
         image = noisy(shapes(shape)).astype("f")
         image.flat[5] = np.nan if len(shape) > 2 else image.flat[5]
-        options = {} if method == "learned" else {"steps": 3}
+        options = {} if method.startswith("learned") else {"steps": 3}
         gd.denoise(image, method, sigma=15, noise="impulse", device="cuda", **options)
+gd.denoise(noisy(shapes((3, 5))).astype("f"), "learned-best", sigma=15, device="cuda")
 gd.denoise(noisy(shapes((3, 5, 7))).astype("f"), sigma=15, time_axis=0, device="cuda")
 print(len({name for name, *_ in emulator.launches}))
 """

@@ -14,6 +14,8 @@ from tests import nvrtc
 
 pytestmark = pytest.mark.nvrtc
 REGISTERS_PER_BLOCK, STATIC_SHARED_BYTES, PARAMETER_BYTES = 65536, 48 * 1024, 4096
+# One of each kind of loop, with arguments for each image.
+JOINED = ("Ccad", "Equalize", "AdiSweep", "GreyStage", "ColourStage", "FastGreyStage")
 
 
 def launch_shape(kernel, shape, double):
@@ -35,6 +37,9 @@ def test_compiles_within_each_cards_limits(arch):
                 cuda.expression(kernel, double, ndim): launch_shape(kernel, (1, 1, 64, 64), double)[0].threads
                 for ndim in (2, 3)
             }
+    threads |= {
+        cuda.expression(kernel, False, 2, True): threads[cuda.expression(kernel, False, 2)] for kernel in JOINED
+    }
     for name in (*loops(), "Grid", "Launch"):
         for double, real in enumerate(("float", "double")):
             size = len(bytes(structure(name, bool(double))()))

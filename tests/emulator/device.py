@@ -133,7 +133,10 @@ class Emulator:
         contents = tuple(map(bytes, structs))
         sizes = tuple(map(len, contents))
         request = Request(blocks.start, blocks.stop, threads, ORDERS.index(self.order), len(contents), contents, sizes)
-        status = self.library.run(self.names.index(expression), ctypes.byref(request))
+        if expression in self.names:
+            status = self.library.run(self.names.index(expression), ctypes.byref(request))
+        else:  # as in CuPy, what is seldom needed is compiled when it is
+            status = ctypes.PyDLL(str(build(cuda.source(), (expression,)))).run(0, ctypes.byref(request))
         if status:
             raise RuntimeError(f"{expression}: {FAULTS[status]}")
 
@@ -202,6 +205,10 @@ class Device:
             raise ValueError(f"kernels take C-contiguous arrays on cuda:{self.index} only")
         self.emulator.note_array(array._array)
         return array._array.ctypes.data
+
+    def put(self, array):
+        assert self.emulator.current == self.index, "memory would be allocated on another device"
+        return strict.asarray(array, device=DEVICES[self.index], copy=True)
 
     def fetch(self, array):
         return np.array(array.to_device(strict.Device("CPU_DEVICE")))

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +20,26 @@ _WRITTEN = 2
 
 @dataclass(frozen=True)
 class Traffic:
-    """One launch. `read` and `written` have, for each array, the distinct words that one block touched."""
+    """One kernel. `read` and `written` have, for each array, the distinct words that one block touched."""
 
     values: int  # of the image, in all its channels
     blocks: int
     threads: int
     read: list
     written: list
+    words: int  # all of those, counted anew in each launch if the kernel takes several
 
     @property
     def words_per_pixel(self):
-        return (sum(self.read) + sum(self.written)) * self.blocks / self.values
+        return self.words * self.blocks / self.values
+
+    def followed_by(self, later):
+        return replace(
+            self,
+            read=list(map(max, self.read, later.read)),
+            written=list(map(max, self.written, later.written)),
+            words=self.words + later.words,
+        )
 
     @property
     def halo_waste(self):
@@ -73,10 +82,9 @@ class TrafficEmulator(device.Emulator):
         for values, own in zip(self._arrays.values(), marks, strict=True):
             if own.max() >= _WRITTEN:
                 values.reshape(-1).view(np.uint32)[own >= _WRITTEN] = 0  # one block's result alone is nonsense
-        self.traffic[name] = Traffic(
-            size,
-            blocks,
-            threads,
-            read=[int(np.count_nonzero(own & _READ)) for own in marks],
-            written=[int(np.count_nonzero(own & _WRITTEN)) for own in marks],
-        )
+        read = [int(np.count_nonzero(own & _READ)) for own in marks]
+        written = [int(np.count_nonzero(own & _WRITTEN)) for own in marks]
+        traffic = Traffic(size, blocks, threads, read, written, words=sum(read) + sum(written))
+        if "run_squares" in expression and structs[1].parts > 0:
+            traffic = self.traffic[name].followed_by(traffic)
+        self.traffic[name] = traffic

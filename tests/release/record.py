@@ -23,7 +23,7 @@ def record_methods(folder):
     options = {}
     for kind, image in samples.method_inputs().items():
         arrays[f"input/{kind}"] = image
-        for method in gd.methods()[1:]:
+        for method in (name for name in gd.methods() if not name.startswith("learned")):
             key = f"{method}/{kind}"
             options[key] = gd.explain(image, method, sigma=samples.SIGMA).options
             result = gd.denoise(image.astype(np.float64), method, sigma=samples.SIGMA, **options[key])

@@ -141,7 +141,7 @@ def test_other_frames(scene, keywords, least):
     assert gains(truth, noisy(truth, SIGMA), **keywords).mean() > least
 
 
-@pytest.mark.parametrize("method", [name for name in gd.methods() if name != "learned"])
+@pytest.mark.parametrize("method", [name for name in gd.methods() if not name.startswith("learned")])
 def test_every_method_gains_when_asked(method):
     truth = still(SCENE[:48, :48], frames=8)
     assert gains(truth, noisy(truth, SIGMA), method).min() > 1

@@ -4,52 +4,41 @@ Each of a few steps is
 
     u <- u - K'(g Ku) - fidelity (u - u0),      g = (V 1 / (1 + W (Ku)^2 / variance))^2
 
-with K and K' banks of zero-mean 5 x 5 filters (analysis, synthesis), and W > 0 and V matrices
-across filters (pooling, mixing). As W > 0, the flux vanishes at very strong edges, so they never ring.
-A step runs on a pyramid from coarse to fine: each level starts from what the level above has
-removed. One level of one step is a stage.
+with K and K' banks of zero-mean filters (analysis, synthesis), and W > 0 and V matrices from filters
+to pools of their energy and back (pooling, mixing). As W > 0, the flux vanishes at very strong edges, so
+they never ring. A step runs on a pyramid from coarse to fine: each level starts from what the level above
+has removed. One level of one step is a stage.
+
+The default has filters of 5 x 5 at every pixel. The others have filters of 6 x 6 at every square of
+2 x 2 pixels, which costs about a third as much. The largest also regularise the diffusivity, in the spirit of
+Catté, Lions, Morel and Coll. In each of a few rounds, the edge-stopping values s = s0 = 1 / (1 + ...) become
+
+    s <- s + s0 C (B s - 1/2)
+
+with B a 3 x 3 filter of each pool (smoothing), and C a matrix across pools (coupling).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
 
 from ...backend import signatures
-from ...backend.arrays import Array, Field
+from ...backend.arrays import Array, Field, numpy_dtype
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import add_up, asarray_like, contiguous, namespace, numpy_dtype, section
+from ...backend.namespace import contiguous, namespace, section
+from ...backend.per_image import Numbers
 from ...backend.pyramid import enlarge, halve, halved_shape
+from .stage import Stage, divergence_of, stages_on
 from .weights import Network, NetworkSpec
 
 # The array engine holds about 150 values for each pixel, so it works on a band of rows at a time.
 _BAND_PIXELS = 1 << 16
 _FEWEST_BAND_ROWS = 32
-_KERNELS = ("GreyStage", "ColourStage")
+_FILTERS_REACH = 4  # of analysis and synthesis together
+_TAPS_BY_LOOP = {"network": "TAPS", "squares": "SQUARE_TAPS"}
 
 
 # Given a level and the current image one level above it, returns a plane of 1 / variance like that image.
 Precision = Callable[[int, Array], Array]
-
-
-class Stage(NamedTuple):
-    """One stage's matrices, on the image's device."""
-
-    analysis: Array
-    pooling: Array
-    mixing: Array
-    synthesis: Array
-    precision: Array | None = None  # 1 / variance, at the resolution of the level above; None for 1
-
-    def with_precision(self, precision: Array | None) -> "Stage":
-        return self._replace(precision=precision)
-
-
-def stages_on(like: Array, network: Network) -> list[Stage]:
-    """A network's stages, on the device and in the dtype of an image."""
-    stacks = [
-        contiguous(asarray_like(like, stack))
-        for stack in (network.analysis, network.pooling, network.mixing, network.synthesis)
-    ]
-    return [Stage(*(stack[index, ...] for stack in stacks)) for index in range(network.spec.stages)]
 
 
 def divergence(image: Array, stage: Stage, spec: NetworkSpec, launcher: Launcher | None) -> Array:
@@ -63,15 +52,22 @@ def divergence(image: Array, stage: Stage, spec: NetworkSpec, launcher: Launcher
     return out
 
 
-def diffuse(start: Array, network: Network, launcher: Launcher | None, precision: Precision | None = None) -> Array:
-    """Denoise (batch, 1 or 3, row, column). Without `precision`, each component has unit noise."""
-    levels = network.spec.levels
-    stages = stages_on(start, network)
+def diffuse(
+    start: Array, networks: Sequence[Network], launcher: Launcher | None, precision: Precision | None = None
+) -> Array:
+    """Denoise (batch, 1 or 3, row, column). Without `precision`, each component has unit noise.
+
+    There is one network for all images, or on CUDA one for each.
+    """
+    spec = networks[0].spec
+    levels = spec.levels
+    stages = stages_on(start, networks)
     start = contiguous(start)
     pyramid: _ArrayPyramid | _CompiledPyramid
-    pyramid = _CompiledPyramid(start, network.spec, launcher) if launcher else _ArrayPyramid(start, network.spec)
+    pyramid = _CompiledPyramid(start, spec, launcher) if launcher else _ArrayPyramid(start, spec)
     u = start
-    for step, fidelity in enumerate(network.fidelity.tolist()):
+    for step in range(spec.steps):
+        fidelity = Numbers.of([network.fidelity[step] for network in networks])
         images = [u]
         for level in range(1, levels + bool(precision)):
             images.append(pyramid.halve(images[-1], level))
@@ -89,7 +85,7 @@ class _ArrayPyramid:
 
     def __init__(self, start: Array, spec: NetworkSpec) -> None:
         self.start = start
-        self.taps = spec.taps
+        self.spec = spec
         self.xp = namespace(start)
 
     def halve(self, image: Array, level: int) -> Array:
@@ -101,58 +97,41 @@ class _ArrayPyramid:
         removed: Field = 0.0
         if coarser is not None:
             removed = enlarge(coarser, height, width, None)
-        precision = None
-        if stage.precision is not None:
-            precision = enlarge(stage.precision, height, width, None)
+        spec = self.spec
+        precision = stage.precision
+        if precision is not None and spec.stride == 1:
+            precision = enlarge(precision, height, width, None)
         image = u - removed
-        rows = max(_FEWEST_BAND_ROWS, _BAND_PIXELS // (batch * width))
-        margin = self.taps - 1  # analysis and synthesis each reach half of it
+        rows = max(_FEWEST_BAND_ROWS, _BAND_PIXELS // (batch * width) // 2 * 2)
+        margin = _FILTERS_REACH + spec.stride * spec.rounds
         bands = []
         for top in range(0, height, rows):
             bottom = min(height, top + rows)
             first = max(0, top - margin)
-            band = (slice(None), slice(None), slice(first, min(height, bottom + margin)), slice(None))
-            divergence = self._divergence(image[band], stage, None if precision is None else precision[band])
-            bands.append(divergence[:, :, top - first : bottom - first, :])
+            last = min(height, bottom + margin)
+            own_precision = None
+            if precision is not None:
+                own_precision = section(precision, 2, first // spec.stride, math.ceil(last / spec.stride))
+            divergence = divergence_of(section(image, 2, first, last), stage, spec, own_precision)
+            bands.append(section(divergence, 2, top - first, bottom - first))
         total: Array = removed + self.xp.concat(bands, axis=-2)
         if level > 0:
             return total
         return u + fidelity * (self.start - u) - total
 
-    def _shifts(self, image: Array, axis: int, *, replicate: bool) -> list[Array]:
-        """The image moved to each tap along an axis, with its edge repeated or with zeros beyond it."""
-        length = image.shape[axis]
-        reach = self.taps // 2
-        first = section(image, axis, 0, 1) * float(replicate)
-        last = section(image, axis, length - 1, length) * float(replicate)
-        padded = self.xp.concat([first] * reach + [image] + [last] * reach, axis=axis)
-        return [section(padded, axis, tap, tap + length) for tap in range(self.taps)]
 
-    def _divergence(self, u: Array, stage: Stage, precision: Array | None) -> Array:
-        """K'(g Ku)."""
-        xp = self.xp
-        batch, channels, height, width = u.shape
-        rows = self._shifts(u, -2, replicate=True)
-        window = [pixel for row in rows for pixel in self._shifts(row, -1, replicate=True)]
-        response = stage.analysis.mT @ xp.reshape(xp.stack(window, axis=2), (batch, channels * self.taps**2, -1))
-        pooled = stage.pooling.mT @ response**2
-        if precision is not None:
-            pooled = pooled * xp.reshape(precision, (batch, 1, -1))
-        edge_stop = 1 / (1 + pooled)
-        flux = xp.reshape(response * (stage.mixing.mT @ edge_stop) ** 2, (batch, -1, height, width))
-        # Synthesis is split in two: a product gathers along rows, and a sum of shifts down the columns.
-        along_rows = self._shifts(flux, -1, replicate=False)[::-1]
-        by_row = stage.synthesis.mT @ xp.reshape(xp.stack(along_rows, axis=2), (batch, -1, height * width))
-        by_row = xp.reshape(by_row, (batch, channels, self.taps, height, width))
-        return add_up(self._shifts(by_row[:, :, dy, ...], -2, replicate=False)[-1 - dy] for dy in range(self.taps))
+def _size_of(kernel: str) -> dict[str, int]:
+    """The size of the network that a kernel was built for."""
+    size = signatures.constants("learned.h", kernel)
+    taps = signatures.constants("learned.h")[_TAPS_BY_LOOP[signatures.loops()[kernel]]]
+    return {"pools": size["filters"], "rounds": 0, "taps": taps} | size
 
 
 def _kernel_for(spec: NetworkSpec) -> str:
     """The kernel that was built for a network of this size. Any other would read its weights wrongly."""
-    taps = signatures.constants("learned.h")["TAPS"]
-    built = {kernel: signatures.constants("learned.h", kernel) | {"taps": taps} for kernel in _KERNELS}
+    built = {kernel: _size_of(kernel) for kernel, loop in signatures.loops().items() if loop in _TAPS_BY_LOOP}
     for kernel, size in built.items():
-        if size == {"channels": spec.channels, "filters": spec.filters, "taps": spec.taps}:
+        if all(getattr(spec, name) == value for name, value in size.items()):
             return kernel
     raise RuntimeError(
         f"no kernel was built for {spec}, only for {list(built.values())}; use engine='array', or change "
@@ -184,13 +163,9 @@ class _CompiledPyramid:
             "coarser": coarser,
             "start": self.start if level == 0 else None,
             "out": out,
-            "precision": stage.precision,
-            "analysis": stage.analysis,
-            "pooling": stage.pooling,
-            "mixing": stage.mixing,
-            "synthesis": stage.synthesis,
             "fidelity": fidelity,
             "filters": self.filters,
+            **stage._asdict(),
         }
         self.launcher.launch(self.kernel, self.grids[level], stage=members)
         return out

@@ -12,8 +12,9 @@ from ...backend.launcher import Launcher
 from ...backend.namespace import asarray_like, contiguous, namespace
 from ...backend.pyramid import halve
 from ...noise.channels import OPPONENT, mix
+from .family import Family
 from .network import diffuse
-from .weights import Network, network_for
+from .weights import Network
 
 _SLICES_TOGETHER = 3  # they pass for the channels of a colour image
 _SLAB_PIXELS = 1 << 20  # bounds the memory that a volume's overlapping triples take
@@ -25,30 +26,32 @@ class Planes:
 
     image: Array
     variance: Array | None
+    family: Family  # whose networks are to run on them
+    launcher: Launcher | None
 
     def rearranged(self, function: Callable[[Array], Array]) -> "Planes":
         if self.variance is None:
-            return Planes(function(self.image), None)
+            return replace(self, image=function(self.image))
         variance = namespace(self.image).broadcast_to(self.variance, self.image.shape)
-        return Planes(function(self.image), function(variance))
+        return replace(self, image=function(self.image), variance=function(variance))
 
-    def diffuse(self, network: Network, launcher: Launcher | None) -> Array:
+    def diffuse(self, network: Network) -> Array:
         """Run a network on (batch, 1 or 3, row, column)."""
         if self.variance is None:
-            return diffuse(self.image, network, launcher)
+            return diffuse(self.image, [network], self.launcher)
         variance = namespace(self.image).mean(self.variance, axis=1, keepdims=True)
         precisions = []
         for _ in range(network.spec.levels):
-            variance = halve(variance, launcher)
+            variance = halve(variance, self.launcher)
             precisions.append(contiguous(1 / variance))
-        return diffuse(self.image, network, launcher, lambda level, coarser: precisions[level])
+        return diffuse(self.image, [network], self.launcher, lambda level, coarser: precisions[level])
 
 
-def slice_by_slice(stacks: Planes, descriptors: HostArray | None, launcher: Launcher | None) -> Array:
+def slice_by_slice(stacks: Planes, descriptors: HostArray | None) -> Array:
     """Run the grey network on each plane of (stack, plane, row, column)."""
     xp = namespace(stacks.image)
     planes = stacks.rearranged(lambda array: xp.reshape(array, (-1, 1, *array.shape[2:])))
-    return xp.reshape(planes.diffuse(network_for(1, descriptors), launcher), stacks.image.shape)
+    return xp.reshape(planes.diffuse(stacks.family.network_for(1, descriptors)), stacks.image.shape)
 
 
 def _as_triples(volumes: Array, windows: list[slice]) -> Array:
@@ -57,20 +60,21 @@ def _as_triples(volumes: Array, windows: list[slice]) -> Array:
     return xp.reshape(stacked, (-1, *stacked.shape[2:]))
 
 
-def in_triples(volumes: Planes, descriptors: HostArray | None, launcher: Launcher | None) -> Array:
+def in_triples(volumes: Planes, descriptors: HostArray | None) -> Array:
     """Every three neighbouring slices pass for the channels of a colour image, so each is estimated thrice.
 
     A fourth estimate, of the slice alone, helps where thick slices have little in common.
     """
     xp = namespace(volumes.image)
     count, depth, *plane = volumes.image.shape
-    total = slice_by_slice(volumes, descriptors, launcher)
+    launcher = volumes.launcher
+    total = slice_by_slice(volumes, descriptors)
     triples = depth - _SLICES_TOGETHER + 1
     if triples < 1:
         return total
     if descriptors is not None:
         descriptors = np.tile(descriptors, (_SLICES_TOGETHER, 1))
-    network = network_for(_SLICES_TOGETHER, descriptors)
+    network = volumes.family.network_for(_SLICES_TOGETHER, descriptors)
     per_slab = max(1, _SLAB_PIXELS // (count * math.prod(plane)))
     for first in range(0, triples, per_slab):
         in_slab = min(per_slab, triples - first)
@@ -78,7 +82,7 @@ def in_triples(volumes: Planes, descriptors: HostArray | None, launcher: Launche
         slab = volumes.rearranged(functools.partial(_as_triples, windows=windows))
         basis = np.broadcast_to(OPPONENT, (slab.image.shape[0], *OPPONENT.shape))
         slab = replace(slab, image=mix(slab.image, basis, launcher))
-        clean = mix(slab.diffuse(network, launcher), basis.mT, launcher)
+        clean = mix(slab.diffuse(network), basis.mT, launcher)
         clean = xp.reshape(clean, (count, in_slab, _SLICES_TOGETHER, *plane))
         for offset, window in enumerate(windows):
             total[:, window, ...] += clean[:, :, offset, ...]

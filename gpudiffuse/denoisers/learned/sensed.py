@@ -4,27 +4,28 @@ No curve bends the intensities, and every step only moves flux between pixels. S
 region is kept, however few photons there are, and a bright lamp affects only its own surroundings.
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from ...backend.arrays import Array
+from ...backend.arrays import Array, HostArray
 from ...backend.namespace import namespace
 from ...backend.pyramid import pyramid
+from ...noise.model import NoiseModel
 from ...noise.sensor.network import CELL
 from ...noise.sensor.reading import LocalNoise, Reading
-from ...noise.sensor.summary import Summary
 from ...noise.sensor.weights import NAME_BY_CHANNELS
 from ...noise.stabiliser import Stabiliser
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Settings, Tile
+from .family import Family
 from .interleaving import by_phase, for_period
 from .network import diffuse
-from .weights import load
+from .views import mean_of_views
 
-_HALO = 80  # the sensor sees 56 pixels, and the coarsest level carries that a little further
 _HOLE_FILL = 8
-_IMAGES_HELD = 8
 _PLANES_HELD = 2  # the noise at each level, and the cells' features
 
 
@@ -32,27 +33,27 @@ _PLANES_HELD = 2  # the noise at each level, and the cells' features
 class SensedDenoiser(Denoiser):
     """Runs the colour network on three channels, or the grey one on each channel alone."""
 
+    family: Family
     settings: Settings
-    readings: tuple[Reading, ...]
+    readings: tuple[tuple[Reading, ...], ...]  # for each image, one of all its channels or one of each
     period: tuple[int, int]
 
     @classmethod
-    def of(
-        cls, settings: Settings, survey: Survey, summaries: tuple[Summary, ...], period: tuple[int, int]
-    ) -> "SensedDenoiser":
-        """The denoiser for one image, whose survey holds just the channels that the summaries are of."""
+    def of(cls, family: Family, settings: Settings, survey: Survey, model: NoiseModel) -> "SensedDenoiser":
+        """The denoiser for one image, whose survey holds just the channels that the model's summaries are of."""
+        summaries = model.summaries
         middles = np.concatenate([summary.middles for summary in summaries])[None]
         units = np.concatenate([summary.units for summary in summaries])[None]
         stabiliser = Stabiliser.shifted_and_scaled(survey.low, survey.high, middles, units)
         if len(summaries) < units.shape[1]:
             stabiliser = replace(stabiliser, mixing=summaries[0].basis[None])
-        return cls(stabiliser, settings, tuple(map(Reading.of, summaries)), period)
+        return cls(stabiliser, family, settings, (tuple(map(Reading.of, summaries)),), model.period)
 
     @staticmethod
-    def needs_for(settings: Settings, period: tuple[int, int]) -> Needs:
+    def needs_for(family: Family, settings: Settings, period: tuple[int, int]) -> Needs:
         needs = Needs(
-            halo=(_HALO, _HALO),
-            floats_per_pixel=_IMAGES_HELD * settings.channels + _PLANES_HELD,
+            halo=(family.sensed_halo,) * 2,
+            floats_per_pixel=family.floats_per_pixel(settings.channels) + _PLANES_HELD,
             alignment=CELL,
             hole_fill=_HOLE_FILL,
             has_kernels=True,
@@ -61,33 +62,43 @@ class SensedDenoiser(Denoiser):
 
     @property
     def needs(self) -> Needs:
-        return self.needs_for(self.settings, self.period)
+        return self.needs_for(self.family, self.settings, self.period)
+
+    @property
+    def kind(self) -> Hashable:
+        return (len(self.readings[0]), self.period)
+
+    def joined(self, denoisers: Sequence[Self]) -> Self:
+        return replace(super().joined(denoisers), readings=tuple(denoiser.readings[0] for denoiser in denoisers))
+
+    def select(self, rows: HostArray) -> Self:
+        return replace(super().select(rows), readings=tuple(self.readings[row] for row in rows))
 
     def describe(self) -> str:
-        network = f"{NAME_BY_CHANNELS[len(self.readings[0].sigmas)]} network for sensed noise"
-        if len(self.readings) > 1:
+        first, *others = self.readings[0]
+        network = f"{NAME_BY_CHANNELS[len(first.sigmas)]} network for sensed noise"
+        if others:
             return f"{network}, on each channel"
         return network
 
     def run(self, tile: Tile) -> Array:
-        return by_phase(tile, self.period, self._run_on)
+        return by_phase(tile, self.period, lambda part: mean_of_views(part, self.family.views, CELL, self._run_on))
 
     def _run_on(self, tile: Tile) -> Array:
-        if len(self.readings) == 1:
-            return self._diffuse(tile, self.readings[0], slice(None))
-        results = [
-            self._diffuse(tile, reading, slice(channel, channel + 1)) for channel, reading in enumerate(self.readings)
-        ]
+        by_channel = list(zip(*self.readings, strict=True))
+        if len(by_channel) == 1:
+            return self._diffuse(tile, by_channel[0], slice(None))
+        results = [self._diffuse(tile, each, slice(channel, channel + 1)) for channel, each in enumerate(by_channel)]
         return namespace(tile.image).concat(results, axis=1)
 
-    def _diffuse(self, tile: Tile, reading: Reading, channels: slice) -> Array:
+    def _diffuse(self, tile: Tile, readings: Sequence[Reading], channels: slice) -> Array:
         image = tile.image[:, channels, ...]
         launcher = tile.launcher
-        network = load(f"{NAME_BY_CHANNELS[image.shape[1]]}-sensed")
-        network = network.conditioned(reading.embedding).for_scales(reading.scales)
+        network = self.family.load(f"{NAME_BY_CHANNELS[image.shape[1]]}-sensed")
+        networks = [network.conditioned(reading.embedding).for_scales(reading.scales) for reading in readings]
         sensed = image if tile.frame is None else tile.frame[:, channels, ...]
-        noise = LocalNoise(sensed, reading, self.settings.strength, launcher)
+        noise = LocalNoise(sensed, readings, self.settings.strength, launcher)
         if tile.variance is None:
-            return diffuse(image, network, launcher, noise.precision)
+            return diffuse(image, networks, launcher, noise.precision)
         shares = pyramid(tile.variance, network.spec.levels, launcher)[1:]
-        return diffuse(image, network, launcher, lambda level, coarser: noise.precision(level, coarser) / shares[level])
+        return diffuse(image, networks, launcher, lambda level, above: noise.precision(level, above) / shares[level])

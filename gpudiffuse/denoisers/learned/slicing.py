@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from ...backend.arrays import Array, HostArray
-from ...backend.launcher import Launcher
 from ...backend.layout import Space
 from ...noise.model import NoiseModel
 from ...noise.slices import SPACINGS, Slices
@@ -54,14 +53,14 @@ class Slicing:
             return f"volume network, at a slice spacing of {self.spacing:.3g}"
         return f"colour network for {noise} noise, on each three slices"
 
-    def denoise(self, volumes: Planes, descriptors: HostArray | None, launcher: Launcher | None) -> Array:
+    def denoise(self, volumes: Planes, descriptors: HostArray | None) -> Array:
         """Denoise (volume, slice, row, column)."""
         if self.apart:
-            return slice_by_slice(volumes, descriptors, launcher)
+            return slice_by_slice(volumes, descriptors)
         if not self.is_white:
-            return in_triples(volumes, descriptors, launcher)
-        result = diffuse_volumes(volumes.image, self.spacing, volumes.variance, launcher)
+            return in_triples(volumes, descriptors)
+        result = diffuse_volumes(volumes, self.spacing)
         if self.spacing >= _THICK:
-            result += slice_by_slice(volumes, descriptors, launcher)
+            result += slice_by_slice(volumes, descriptors)
             result /= 2
         return result

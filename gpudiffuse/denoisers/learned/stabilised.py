@@ -4,6 +4,7 @@ It takes signals, images and volumes, with any number of channels.
 """
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,23 +18,23 @@ from ...noise.facts import has_equal_channels, has_unrelated_blocks
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Noise, Sample, Settings, Tile
 from . import volume
+from .family import Family
 from .interleaving import by_phase, for_period
 from .planes import Planes, slice_by_slice
 from .slicing import Slicing, slicing_axis_of
 from .subspace import ALIGNMENT, FEWEST_BANDS, Subspace, find_subspace
-from .weights import load, network_for
+from .views import mean_of_views
 
 # Correlated noise from real sensors has a coarse part that 8 x 8 blocks cannot measure.
 _COARSE_NOISE_MARGIN = 1.2
-_HALO = 40  # the networks see further, but what they see there moves a pixel by under 0.02 sigma
 _HOLE_FILL = 8
-_IMAGES_HELD = 8
 
 
 @dataclass(frozen=True)
 class StabilisedDenoiser(Denoiser):
     """Runs the grey or the colour network, for white or for real noise."""
 
+    family: Family
     settings: Settings
     components: int
     descriptors: HostArray | None  # (component, feature); None for white Gaussian noise
@@ -43,7 +44,7 @@ class StabilisedDenoiser(Denoiser):
     slicing: Slicing | None = None  # for a volume
 
     @classmethod
-    def of(cls, settings: Settings, sample: Sample, noise: Noise) -> "StabilisedDenoiser":
+    def of(cls, family: Family, settings: Settings, sample: Sample, noise: Noise) -> "StabilisedDenoiser":
         """Choose the units to work in. The networks have no options."""
         strength = settings.strength
         components = noise.sigmas.shape[1]
@@ -67,7 +68,7 @@ class StabilisedDenoiser(Denoiser):
         stabiliser = noise.stabiliser(sample.survey, strength)
         if apart:
             stabiliser = replace(stabiliser, mixing=None)
-        denoiser = cls(stabiliser, settings, components, descriptors, channels_apart=apart, period=period)
+        denoiser = cls(stabiliser, family, settings, components, descriptors, channels_apart=apart, period=period)
         if settings.space.is_volume:
             slicing = Slicing.of(settings, sample.slices, model)
             denoiser = replace(denoiser, slicing=slicing)
@@ -89,7 +90,7 @@ class StabilisedDenoiser(Denoiser):
 
     def in_subspaces(self, survey: Survey) -> Self:
         """The denoiser that diffuses only the components that hold each image's signal."""
-        rows = np.arange(len(survey.blocks))[:, None]
+        rows = np.arange(survey.shape[0])[:, None]
         found = (find_subspace(self.stabiliser[row], survey[row]) for row in rows)
         mixings, subspaces = zip(*found, strict=True)
         return replace(self, stabiliser=replace(self.stabiliser, mixing=np.array(mixings)), subspaces=subspaces)
@@ -99,19 +100,21 @@ class StabilisedDenoiser(Denoiser):
         return replace(self, stabiliser=self.stabiliser[rows], subspaces=subspaces)
 
     @staticmethod
-    def needs_for(settings: Settings, period: tuple[int, int], slicing_axis: int | None = None) -> Needs:
+    def needs_for(
+        family: Family, settings: Settings, period: tuple[int, int], slicing_axis: int | None = None
+    ) -> Needs:
         """The networks' needs. Without a `slicing_axis`, they hold for whichever a volume may get."""
-        halo = [_HALO] * len(settings.space.shape)
+        halo = [family.halo] * len(settings.space.shape)
         if slicing_axis is None and settings.space.is_volume and settings.spacing_is_stated:
             slicing_axis = slicing_axis_of(settings.space)
         if slicing_axis is not None:
             halo[slicing_axis] = volume.HALO
-        alignment = 2 ** (load("grey").spec.levels - 1)  # a tile's pyramid must line up with the image's
+        alignment = family.alignment
         if settings.channels >= FEWEST_BANDS:
             alignment = math.lcm(alignment, ALIGNMENT)
         needs = Needs(
             halo=tuple(halo),
-            floats_per_pixel=_IMAGES_HELD * settings.channels,
+            floats_per_pixel=family.floats_per_pixel(settings.channels),
             alignment=alignment,
             hole_fill=_HOLE_FILL,
             has_kernels=True,
@@ -120,7 +123,14 @@ class StabilisedDenoiser(Denoiser):
 
     @property
     def needs(self) -> Needs:
-        return self.needs_for(self.settings, self.period, self.slicing.axis if self.slicing else None)
+        return self.needs_for(self.family, self.settings, self.period, self.slicing.axis if self.slicing else None)
+
+    @property
+    def kind(self) -> Hashable | None:
+        if self.subspaces:
+            return None
+        descriptors = None if self.descriptors is None else self.descriptors.tobytes()
+        return (descriptors, self.channels_apart, self.period, self.slicing)
 
     def describe(self) -> str:
         if self.subspaces and self.subspaces[0].rank < self.components:
@@ -143,39 +153,47 @@ class StabilisedDenoiser(Denoiser):
         # With a map of the noise, the weak components are not unit noise.
         if self.subspaces and tile.variance is None:
             return self._run_in_subspaces(tile.image, tile.launcher)
-        return by_phase(tile, self.period, lambda part: self._run_on(Planes(part.image, part.variance), part.launcher))
+        return by_phase(tile, self.period, lambda part: self._in_views(part, self._run_on))
+
+    def _in_views(self, tile: Tile, denoise: Callable[[Planes], Array]) -> Array:
+        family = self.family
+
+        def of_view(view: Tile) -> Array:
+            return denoise(Planes(view.image, view.variance, family, view.launcher))
+
+        return mean_of_views(tile, family.views, family.alignment, of_view)
 
     def _run_in_subspaces(self, images: Array, launcher: Launcher | None) -> Array:
         def diffuse_each(components: Array) -> Array:
-            return self._run_as_grey(Planes(components, None), None, launcher)
+            return self._in_views(Tile(components, launcher), lambda planes: self._run_as_grey(planes, None))
 
         for index, subspace in enumerate(self.subspaces):
             image = images[index : index + 1, ...]
             images[index : index + 1, ...] = subspace.denoise(image, diffuse_each, launcher)
         return images
 
-    def _run_on(self, planes: "Planes", launcher: Launcher | None) -> Array:
+    def _run_on(self, planes: Planes) -> Array:
         if not self.settings.space.is_volume and not self.channels_apart and self.components in (1, 3):
-            return planes.diffuse(network_for(self.components, self.descriptors), launcher)
+            return planes.diffuse(self.family.network_for(self.components, self.descriptors))
         if self.descriptors is None:
-            return self._run_as_grey(planes, None, launcher)
+            return self._run_as_grey(planes, None)
         # Each component has gains of its own, and counts as the first.
         descriptors = self.descriptors.copy()
         descriptors[:, RELATIVE_LEVEL_FEATURE] = 0
         results = [
-            self._run_as_grey(replace(planes, image=section(planes.image, 1, index, index + 1)), row, launcher)
+            self._run_as_grey(replace(planes, image=section(planes.image, 1, index, index + 1)), row)
             for index, row in enumerate(descriptors)
         ]
         if len(results) == 1:
             return results[0]
         return namespace(planes.image).concat(results, axis=1)
 
-    def _run_as_grey(self, planes: "Planes", descriptors: HostArray | None, launcher: Launcher | None) -> Array:
+    def _run_as_grey(self, planes: Planes, descriptors: HostArray | None) -> Array:
         """Denoise each component as an image or a volume of its own."""
         xp = namespace(planes.image)
         if not self.slicing:
-            return slice_by_slice(planes, descriptors, launcher)
+            return slice_by_slice(planes, descriptors)
         axis = 2 + self.slicing.axis
         shape = xp.moveaxis(planes.image, axis, 2).shape
         volumes = planes.rearranged(lambda array: xp.reshape(xp.moveaxis(array, axis, 2), (-1, *shape[2:])))
-        return xp.moveaxis(xp.reshape(self.slicing.denoise(volumes, descriptors, launcher), shape), 2, axis)
+        return xp.moveaxis(xp.reshape(self.slicing.denoise(volumes, descriptors), shape), 2, axis)

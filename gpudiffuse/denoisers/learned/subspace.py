@@ -62,13 +62,12 @@ class Subspace:
 def find_subspace(stabiliser: Stabiliser, survey: Survey) -> tuple[HostArray, Subspace]:
     """A better `mixing` for one image, and its subspace. Both arguments have a batch of 1."""
     assert stabiliser.mixing is not None
-    bands = survey.blocks.shape[1]
+    bands = survey.shape[1]
     everything = (stabiliser.mixing[0], Subspace(bands, np.empty(0)))
-    if survey.blocks.shape[-2:] != (BLOCK, BLOCK):
+    if survey.block_shape != (BLOCK, BLOCK):
         return everything
-    blocks = to_host(stabiliser.forward_curves.apply(survey.blocks, None))[0].astype(np.float64)
-    if survey.valid is not None:
-        blocks = blocks[:, survey.valid[0].all(axis=(0, 2, 3))]
+    whole, _ = survey.without_holes().on_host()
+    blocks = to_host(stabiliser.forward_curves.apply(whole, None))[0].astype(np.float64)
     values = _distinct(blocks.reshape(bands, -1))
     if values.shape[1] < _FEWEST_PIXELS_PER_BAND * bands:
         return everything

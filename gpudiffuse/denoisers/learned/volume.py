@@ -15,8 +15,10 @@ from ...backend.namespace import asarray_like, contiguous, namespace
 from ...backend.pyramid import enlarge_like, pyramid
 from ...noise.slices import SPACINGS
 from ...noise.survey import pick
-from .network import Stage, divergence, stages_on
-from .weights import NetworkSpec, load
+from .network import divergence
+from .planes import Planes
+from .stage import Stage, stages_on
+from .weights import NetworkSpec
 
 # In slices. The network sees further, but what it sees there moves a voxel by under 0.02 sigma.
 HALO = 8
@@ -28,11 +30,14 @@ def thickness_descriptors(spacing: float) -> HostArray:
     return np.array([math.log(min(max(spacing, 1.0), SPACINGS[-1]))])
 
 
-def diffuse_volumes(start: Array, spacing: float, variance: Array | None, launcher: Launcher | None) -> Array:
-    """Denoise (volume, slice, row, column). Its noise has a variance of 1, or that in an array of its shape."""
-    network = load("volume").conditioned(thickness_descriptors(spacing))
+def diffuse_volumes(volumes: Planes, spacing: float) -> Array:
+    """Denoise (volume, slice, row, column)."""
+    start = volumes.image
+    variance = volumes.variance
+    launcher = volumes.launcher
+    network = volumes.family.load("volume").conditioned(thickness_descriptors(spacing))
     levels = network.spec.levels
-    stages = stages_on(start, network)
+    stages = stages_on(start, [network])
     precisions: list[Array | None] = [None] * levels
     if variance is not None:
         precisions = [1 / coarser for coarser in pyramid(variance, levels, launcher)[1:]]

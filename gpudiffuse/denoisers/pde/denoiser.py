@@ -1,7 +1,7 @@
 """The denoiser that solves the papers' equation, and the registry row that a recipe makes of it."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,10 +9,12 @@ import numpy as np
 
 from ... import _checks
 from ...backend.arrays import Array, HostArray
+from ...backend.per_image import stacked
 from ...models.domain import Domain
 from ...models.parts import traits_of
 from ...noise.detail import DETAIL_STEPS, Detail
 from ...stepping.loop import Problem, integrate
+from ...stepping.stepper import scheme_of
 from ..base import Denoiser, Method, Needs, Noise, Sample, Settings, Tile
 from . import defaults
 from .brightness import without_drift
@@ -36,6 +38,9 @@ class PdeDenoiser(Denoiser):
     recipe: Recipe
     settings: Settings
     values: Mapping[str, Any]  # the options given, and the calibrated defaults for these images
+    # If it was `joined`, the problems of its parts, and which of them each image has.
+    variants: tuple[Problem, ...] = ()
+    variant_of_image: HostArray | None = None
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -65,12 +70,41 @@ class PdeDenoiser(Denoiser):
 
     def _problem_on(self, tile: Tile) -> Problem:
         """The problem with its per-pixel options cut to the tile. The step stays that of the whole image."""
+        if self.variant_of_image is not None:
+            return stacked(self.variants, self.variant_of_image)
         if tile.origin is None:
             return self.problem
         lengths = tile.image.shape[2:]
         window = tuple(slice(start, start + length) for start, length in zip(tile.origin, lengths, strict=True))
         cut = {name: value[window] for name, value in self.values.items() if _checks.is_array(value)}
         return replace(self.problem, model=build_model(self.recipe, {**self.values, **cut}, self.settings.strength))
+
+    @property
+    def kind(self) -> Hashable | None:
+        """Implicit steps may differ in every number. An explicit one is checked against its limit on the host."""
+        problem = self.problem
+        if problem.obstacle or problem.tol or any(map(_checks.is_array, self.values.values())):
+            return None
+        is_limited = scheme_of(problem.stepper, len(self.settings.space.spacing)).limit is not None
+        must_agree = {
+            name: value
+            for name, value in self.values.items()
+            if is_limited or problem.model.presmoothing or not isinstance(value, float)
+        }
+        return (problem.steps, self.settings.space, repr(must_agree))
+
+    def joined(self, denoisers: Sequence[Self]) -> Self:
+        counts = [len(denoiser.stabiliser.forward_curves.x) for denoiser in denoisers]
+        return replace(
+            super().joined(denoisers),
+            variants=tuple(denoiser.problem for denoiser in denoisers),
+            variant_of_image=np.arange(len(denoisers)).repeat(counts),
+        )
+
+    def select(self, rows: HostArray) -> Self:
+        if self.variant_of_image is None:
+            return super().select(rows)
+        return replace(super().select(rows), variant_of_image=self.variant_of_image[rows])
 
     def for_patches(self) -> Self:
         """Options given for each pixel stand at their means, and a guide gives way to the default one."""

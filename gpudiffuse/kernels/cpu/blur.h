@@ -31,7 +31,7 @@ GD_INLINE void blur_row(const Grid<T>& grid, const Kernel& kernel, const RowPlac
             *next++ = {rows_away * n, weight * tap(source.taps, dy)};
         }
     }
-    walk<3, false, false, channels>(grid, row, 0, n, [&](const auto& s) GD_LAMBDA {
+    walk<3, false, false, channels, (Usual > 0)>(grid, row, 0, n, [&](const auto& s) GD_LAMBDA {
         Vector<T> sum{};
         const auto add = [&](int i) GD_LAMBDA {
             RowPlace<T> other = row;
@@ -50,7 +50,7 @@ GD_INLINE void blur_row(const Grid<T>& grid, const Kernel& kernel, const RowPlac
         line[-i] = line[mirror(-i, n)];
         line[n - 1 + i] = line[mirror(n - 1 + i, n)];
     }
-    walk<3, false, false, channels>(grid, row, 0, n, [&](const auto& s) GD_LAMBDA {
+    walk<3, false, false, channels, (Usual > 0)>(grid, row, 0, n, [&](const auto& s) GD_LAMBDA {
         Vector<T> local = source.taps[0] * load(line + s.x);
         for (int i = 1; i <= radius; ++i) local += source.taps[i] * (load(line + s.x - i) + load(line + s.x + i));
         s.add(totals, kernel(s, local));

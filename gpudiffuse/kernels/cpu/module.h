@@ -5,8 +5,10 @@
 
 #include <string>
 
+#include "blocks.h"
 #include "blur.h"
 #include "lines.h"
+#include "squares.h"
 #include "tiles.h"
 #include "../catalogue.h"
 

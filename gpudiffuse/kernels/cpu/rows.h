@@ -93,7 +93,7 @@ void run_pixels(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
         constexpr bool walls = Walls && !usual;  // the usual copy runs only where there are no holes
         constexpr int channels = std::max(usual, 1);
         for_rows<shares_faces>(grid, launch, [grid, kernel](const RowPlace<T>& row, auto& totals) GD_LAMBDA {
-            walk<Dimensions, walls, false, channels>(
+            walk<Dimensions, walls, false, channels, (usual > 0)>(
                 grid, row, 0, grid.size[X], [&](const auto& s) GD_LAMBDA { s.add(totals, fixed<usual>(kernel)(s)); });
         });
     });

@@ -12,6 +12,7 @@
 #define GD_INLINE inline __attribute__((always_inline))
 #define GD_LAMBDA __attribute__((always_inline))
 #define GD_UNROLL _Pragma("GCC unroll 32")
+#define GD_ROLLED _Pragma("GCC unroll 1")
 
 namespace gd {
 
@@ -210,6 +211,14 @@ template <class V, size_t... Lane> GD_INLINE V follow(V a, V b, std::index_seque
     return shuffle<sizeof...(Lane) - 1 + Lane...>(a, b);
 }
 
+// Each lane's neighbour before it, or after it, with the outermost lane as its own.
+template <class V, size_t... Lane> GD_INLINE V with_first_repeated(V a, std::index_sequence<Lane...>) {
+    return shuffle<(Lane ? Lane - 1 : 0)...>(a, a);
+}
+template <class V, size_t... Lane> GD_INLINE V with_last_repeated(V a, std::index_sequence<Lane...>) {
+    return shuffle<(Lane + 1 < sizeof...(Lane) ? Lane + 1 : Lane)...>(a, a);
+}
+
 // The sums of neighbouring lanes, through a and then b.
 template <class V, size_t... Lane> GD_INLINE V pair_sums(V a, V b, std::index_sequence<Lane...>) {
     return shuffle<2 * Lane...>(a, b) + shuffle<2 * Lane + 1 ...>(a, b);
@@ -221,6 +230,13 @@ template <class V, size_t... Lane> GD_INLINE void interleave(V& a, V& b, std::in
     const V low = shuffle<Lane / 2 + Lane % 2 * n...>(a, b);
     b = shuffle<(n + Lane) / 2 + Lane % 2 * n...>(a, b);
     a = low;
+}
+
+// Undoes `interleave`: a gets the even lanes of both, and b the odd ones.
+template <class V, size_t... Lane> GD_INLINE void deinterleave(V& a, V& b, std::index_sequence<Lane...>) {
+    const V even = shuffle<2 * Lane...>(a, b);
+    b = shuffle<2 * Lane + 1 ...>(a, b);
+    a = even;
 }
 
 // Exchanges the off-diagonal blocks of width Width between two rows.

@@ -37,14 +37,17 @@ template <class T> struct RowPlace {
 
 // FAST: away from both ends of the row, with a fixed number of channels and, in 2-D, unit spacing.
 // EDGE: anywhere, but no holes. Each is compiled apart, which keeps branches out of the stencils.
-enum class Path { FAST, EDGE, HOLES };
+// FULL: like FAST, but the vector may touch an end of its row. In small frames, most do.
+enum class Path { FAST, FULL, EDGE, HOLES };
 
 template <class Real, int Dimensions, Path path, bool OnLines = false, int Channels = 1> struct Site {
     using T = Real;
     using V = Vector<T>;
     static constexpr int ndim = Dimensions;
     static constexpr bool has_holes = path == Path::HOLES;
-    static constexpr bool fast = path == Path::FAST;
+    static constexpr bool inner = path == Path::FAST;
+    static constexpr bool fast = inner || path == Path::FULL;
+    static constexpr auto ALL_LANES = std::make_index_sequence<LANES<T>>{};
 
     const Grid<T>& grid;
     const RowPlace<T>& row;
@@ -71,7 +74,7 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
         if constexpr (ndim == 2 && !has_holes) {
             V* const kept = row.faces + 2 * (unsigned(x) / LANES<T>);
             if constexpr (fast) {
-                faces(X, -1) = follow(kept[-2], faces(X, 1), std::make_index_sequence<LANES<T>>{});
+                if (inner || x > 0) faces(X, -1) = follow(kept[-2], faces(X, 1), ALL_LANES);
                 faces(1, -1) = kept[1];
             }
             kept[0] = faces(X, 1);
@@ -84,6 +87,10 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
     GD_INLINE V load(const Field<T>& field, int channel, Shift shift) const {
         const T* from = address(field, channel) + row.step[0][shift.z + 1] + row.step[1][shift.y + 1];
         if (OnLines && row.ahead) __builtin_prefetch(from + row.ahead, 0, 2);
+        if constexpr (path == Path::FULL) {
+            if (shift.x < 0 && x == 0) return with_first_repeated(gd::load(from), ALL_LANES);
+            if (shift.x > 0 && followed < LANES<T>) return with_last_repeated(gd::load(from), ALL_LANES);
+        }
         if constexpr (fast) return gd::load(from + shift.x);
         const V centre = here.load(from, V{});
         if (shift.x < 0) return before.load(from - 1, centre);
@@ -91,13 +98,14 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
         return centre;
     }
     GD_INLINE void store(const Field<T>& field, int channel, V v) const {
-        if constexpr (fast) gd::store(address(field, channel), v);
+        // Some processors take twenty times as long over a masked store.
+        if (fast || present == LANES<T>) gd::store(address(field, channel), v);
         else here.store(address(field, channel), v);
     }
     GD_INLINE V inside(int axis, int side) const {
         const V one = splat<V>(T(1));
         if (axis != X) return splat<V>(T(row.step[axis][side + 1] != 0));
-        if constexpr (fast) return one;
+        if constexpr (inner) return one;
         if (side < 0) return lane_numbers<T>() >= T(x == 0) ? one : V{};
         return lane_numbers<T>() < T(followed) ? one : V{};
     }
@@ -117,7 +125,8 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
 // Calls visit(site) for the vectors of a row from `begin` to `end`.
 // `Walls` is false for visitors that look at no neighbour, to which holes are ordinary pixels.
 // `OnLines` is for the line solvers, which take one channel at a time and may prefetch.
-template <int Dimensions, bool Walls, bool OnLines = false, int Channels = 1, class T, class Visit>
+// `Full` compiles that path too, which is worth its build time only for the most used kernels.
+template <int Dimensions, bool Walls, bool OnLines = false, int Channels = 1, bool Full = false, class T, class Visit>
 GD_INLINE void walk(const Grid<T>& grid, const RowPlace<T>& row, int begin, int end, Visit visit) {
     if constexpr (Walls) {
         if (grid.valid.data) {
@@ -130,7 +139,13 @@ GD_INLINE void walk(const Grid<T>& grid, const RowPlace<T>& row, int begin, int 
     const int fast_end = plain ? std::min(end, grid.size[X] - LANES<T>) : 0;
     for (int x = begin; x < end;) {
         if (x == 0 || x >= fast_end) {
-            visit(Site<T, Dimensions, Path::EDGE, OnLines>{grid, row, x});
+            if constexpr (Full) {
+                if (plain && x + LANES<T> <= grid.size[X])
+                    visit(Site<T, Dimensions, Path::FULL, OnLines, Channels>{grid, row, x});
+                else visit(Site<T, Dimensions, Path::EDGE, OnLines>{grid, row, x});
+            } else {
+                visit(Site<T, Dimensions, Path::EDGE, OnLines>{grid, row, x});
+            }
             x += LANES<T>;
         }
         for (; x < fast_end; x += LANES<T>) visit(Site<T, Dimensions, Path::FAST, OnLines, Channels>{grid, row, x});

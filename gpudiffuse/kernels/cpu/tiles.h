@@ -35,6 +35,8 @@ template <class T, class Network> class Tile {
     static constexpr int C = Network::channels;
     static constexpr int F = Network::filters;
     static constexpr int W = LANES<T>;
+    static constexpr int FILTERS_AT_ONCE = F % 6 ? 5 : 6;  // their sums fill the registers
+    static_assert(F % FILTERS_AT_ONCE == 0);
     // Each run of flux is preceded by the end of the run before, which spreads into it.
     static constexpr int RUN = 4 * CACHE_LINE / sizeof(T);
     static constexpr int PAD = CACHE_LINE / sizeof(T);
@@ -135,16 +137,17 @@ template <class T, class Network> class Tile {
         const T* const precision = stage.precision ? precisions : present;
         for (int start = 0; start < positions; start += RUN) {
             const int length = std::min<int>(RUN, pieces(positions - start, GRANULE<T>) * GRANULE<T>);
-            multiply<4>(stage.analysis, input + start, window, C * TAPS * TAPS, F, length,
-                        [=](int f, int x, V sum) GD_LAMBDA {
-                            sum *= load(exists + start + x);
-                            store(z + f * STRIDE + x, sum);
-                            store(energy + f * STRIDE + x, square(sum));
-                        });
-            multiply<4>(stage.pooling, energy, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
-                store(stop + f * STRIDE + x, edge_stop<T>(sum * load(precision + start + x)));
-            });
-            multiply<4>(stage.mixing, stop, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
+            multiply<FILTERS_AT_ONCE>(stage.analysis, input + start, window, C * TAPS * TAPS, F, length,
+                                      [=](int f, int x, V sum) GD_LAMBDA {
+                                          sum *= load(exists + start + x);
+                                          store(z + f * STRIDE + x, sum);
+                                          store(energy + f * STRIDE + x, square(sum));
+                                      });
+            multiply<FILTERS_AT_ONCE>(stage.pooling, energy, features, F, F, length,
+                                      [=](int f, int x, V sum) GD_LAMBDA {
+                                          store(stop + f * STRIDE + x, edge_stop<T>(sum * load(precision + start + x)));
+                                      });
+            multiply<FILTERS_AT_ONCE>(stage.mixing, stop, features, F, F, length, [=](int f, int x, V sum) GD_LAMBDA {
                 store(z + f * STRIDE + x, flux(load(z + f * STRIDE + x), sum));
             });
             T* const target = removed + start;

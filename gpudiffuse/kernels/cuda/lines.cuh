@@ -113,9 +113,10 @@ template <class T> GD_INLINE void solve_segment(LineMemory<T>& memory, Placement
 }
 
 template <class T, class System> __global__ void __launch_bounds__(LINE_THREADS<T>, 1)
-    run_lines(const Grid<T> grid, const Launch<T> launch, const System system) {
+    run_lines(const Grid<T> grid, const Launch<T> launch, const System given) {
     __shared__ LineMemory<T> memory;
     const int image = blockIdx.x / launch.blocks;
+    const auto& system = for_image(given, image);
     const int thread = threadIdx.x;
     const int axis = system.axis;
     if (grid.skips(image)) return;

@@ -2,6 +2,8 @@
 #pragma once
 #include "reduce.cuh"
 
+#include "../survey.h"
+
 namespace gd {
 
 constexpr int WARP = 32;
@@ -19,8 +21,9 @@ template <int Dimensions, class T> GD_INLINE Site<T, Dimensions> own_site(const 
 
 // The bounds keep the compiler from spilling to save registers; a 3-D stencil needs more than 128.
 template <class T, class Kernel, int Dimensions> __global__ void __launch_bounds__(THREADS, Dimensions == 3 ? 1 : 2)
-    run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+    run_pixels(const Grid<T> grid, const Launch<T> launch, const Kernel given) {
     const auto s = own_site<Dimensions>(grid, launch.blocks);
+    const auto& kernel = for_image(given, s.image);
     if (grid.skips(s.image)) return;
     Totals<T> totals{};
     if (s.z < grid.size[0] && s.x < grid.size[X]) s.add(totals, kernel(s));
@@ -35,11 +38,29 @@ template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 1)
     for (int c = 0; c < grid.channels; ++c) kernel(grid, Index(s.image) * grid.channels + c, s.y, s.x);
 }
 
+template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 1)
+    run_blocks(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+    const int count = grid.size[X];
+    const int block = blockIdx.x % launch.blocks * THREADS + threadIdx.x;
+    if (block >= count) return;
+    GD_ROLLED
+    for (int c = 0; c < grid.channels; ++c) {
+        const Index plane = Index(blockIdx.x / launch.blocks) * grid.channels + c;
+        T pixels[BLOCK_PIXELS], measures[BLOCK_MEASURES];
+        GD_UNROLL
+        for (int i = 0; i < BLOCK_PIXELS; ++i) pixels[i] = kernel.blocks[(plane * count + block) * BLOCK_PIXELS + i];
+        kernel.measure(pixels, kernel.scales[plane], measures);
+        GD_UNROLL
+        for (int i = 0; i < BLOCK_MEASURES; ++i) kernel.out[(plane * BLOCK_MEASURES + i) * count + block] = measures[i];
+    }
+}
+
 // Each warp sums its source across rows into a shared line, then each thread sums along the line.
 template <class T, class Kernel> __global__ void __launch_bounds__(THREADS, 2)
-    run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel kernel) {
+    run_blurred(const Grid<T> grid, const Launch<T> launch, const Kernel given) {
     __shared__ T lines[ROWS][WARP + 2 * MAX_BLUR_RADIUS], taps[MAX_BLUR_RADIUS + 1];
     const auto s = own_site<3>(grid, launch.blocks);
+    const auto& kernel = for_image(given, s.image);
     if (grid.skips(s.image)) return;
     GD_UNROLL
     for (int i = 0; i <= MAX_BLUR_RADIUS; ++i)

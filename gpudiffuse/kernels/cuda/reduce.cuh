@@ -42,9 +42,26 @@ template <class T> GD_INLINE void write_partial(double* partials, Totals<T> mine
 template <class T> struct Launch {
     double* partials;  // null if nobody wants the totals
     double* statistic;
-    T* factors;  // scratch for lines longer than one segment
+    T* factors;  // scratch for lines longer than one segment, or for the features of squares
     int blocks;  // per image
-    int parts;   // threads that share a line, or bands in a strip
+    int parts;   // threads that share a line, bands in a strip, or which part of a stage is run
+};
+
+// Stands in for a kernel whose arguments differ from image to image.
+template <class Kernel> struct Each {
+    const Kernel* __restrict__ of_image;
+};
+
+template <class Kernel> GD_INLINE const Kernel& for_image(const Kernel& kernel, int) { return kernel; }
+template <class Kernel> GD_INLINE const Kernel& for_image(const Each<Kernel>& each, int image) {
+    return each.of_image[image];
+}
+
+template <class Given> struct KernelOf {
+    using Type = Given;
+};
+template <class Kernel> struct KernelOf<Each<Kernel>> {
+    using Type = Kernel;
 };
 
 template <class T> __global__ void __launch_bounds__(THREADS) finish(const Grid<T> grid, const Launch<T> launch) {

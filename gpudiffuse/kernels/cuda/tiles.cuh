@@ -197,8 +197,9 @@ template <class T, class Network> struct Band {
 };
 
 // `launch.parts` is the number of bands in a strip.
-template <class T, class Network> __global__ void __launch_bounds__(Band<T, Network>::TEAM, 1)
-    run_network(const Grid<T> grid, const Launch<T> launch, const Network network) {
+template <class T, class Given, class Network = typename KernelOf<Given>::Type>
+__global__ void __launch_bounds__(Band<T, Network>::TEAM, 1)
+    run_network(const Grid<T> grid, const Launch<T> launch, const Given given) {
     using Own = Band<T, Network>;
     __shared__ typename Own::Memory memory;
     const int image = blockIdx.x / launch.blocks;
@@ -209,7 +210,7 @@ template <class T, class Network> __global__ void __launch_bounds__(Band<T, Netw
     const int top = block / across * rows_out - REACH;
     const int left = block % across * columns_out - REACH;
 
-    Own band{memory, network.stage, image, grid.size[1], grid.size[X], top, left};
+    Own band{memory, for_image(given, image).stage, image, grid.size[1], grid.size[X], top, left};
     T carried[Own::C][Own::PIXELS] = {};
     GD_ROLLED
     for (int done = 0; done < launch.parts && band.top - REACH < band.height; ++done, band.top += BAND_ROWS) {

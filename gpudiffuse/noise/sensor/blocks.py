@@ -7,9 +7,9 @@ import functools
 
 import numpy as np
 
-from ...backend.arrays import Array, HostArray
+from ...backend.arrays import Array, HostArray, numpy_dtype
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import asarray_like, cast, clipped, contiguous, namespace, numpy_dtype
+from ...backend.namespace import asarray_like, cast, clipped, contiguous, namespace
 from ..survey import BLOCK
 
 # The features, in order. The first nine are logarithms of energies:

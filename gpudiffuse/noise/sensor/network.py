@@ -4,12 +4,12 @@ They are written on the array namespace, so training runs this same code on PyTo
 A layer's weights are [input][output], with the bias as their last row.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.arrays import Array
+from ...backend.arrays import Array, HostArray
 from ...backend.namespace import asarray_like, clipped, namespace, section, shifted
 from .blocks import ENERGIES, MEAN, SHAPE_FEATURES, loudness
 from .summary import BINS, Summary
@@ -75,8 +75,11 @@ def sense_overall(features: Array, weights: Weights, channels: int) -> Overall:
     return Overall(hidden, by_component - by_component[..., :1], by_channel, *xp.unstack(out[:, -4:], axis=-1))
 
 
-def describe_cells(fine: Array, coarse: Array, summary: Summary) -> Cells:
-    """Put together the inputs of the second network, from the blocks of an image and of its half."""
+def describe_cells(fine: Array, coarse: Array, summaries: Sequence[Summary]) -> Cells:
+    """Put together the inputs of the second network, from the blocks of some images and of their halves.
+
+    There is a summary for each image, or one for all.
+    """
     xp = namespace(fine)
     # A cell has one coarse block and four fine ones, of which it keeps the mean and the least energies.
     mean = fine
@@ -86,13 +89,13 @@ def describe_cells(fine: Array, coarse: Array, summary: Summary) -> Cells:
         least = section(xp.minimum(least, shifted(least, axis, 1)), axis, None, None, 2)
     own = loudness(mean[:, 0, ...])[..., None]
 
-    brightness = xp.log1p(clipped(coarse[:, 0, ..., MEAN : MEAN + 1] - summary.dark, low=0.0) / summary.soft)
-    place = clipped(brightness / summary.brightest, high=1.0) * (BINS - 1)
+    scalars = np.array([(summary.dark, summary.soft, summary.brightest) for summary in summaries])
+    dark, soft, brightest = xp.unstack(asarray_like(fine, scalars.T[..., None, None, None]))
+    brightness = xp.log1p(clipped(coarse[:, 0, ..., MEAN : MEAN + 1] - dark, low=0.0) / soft)
+    place = clipped(brightness / brightest, high=1.0) * (BINS - 1)
     bins = clipped(1 - abs(place - asarray_like(fine, np.arange(BINS))), low=0.0)
-    quiet_by_bin = summary.table[:, 0, -1]
-    growth = np.gradient(quiet_by_bin) * (BINS - 1) / max(summary.brightest, 1)
-    by_bin = np.column_stack([quiet_by_bin, growth, np.log(summary.shares * BINS + 0.01)])
-    quiet = bins @ asarray_like(fine, by_bin)
+    quiet = bins @ asarray_like(fine, np.array([_by_bin(summary) for summary in summaries])[:, None])
+    tables = asarray_like(fine, np.array([summary.table for summary in summaries])[:, None])
     quiet_loudness = quiet[..., :1]
 
     parts = [own - quiet_loudness, brightness, place, quiet[..., 1:]]
@@ -100,8 +103,15 @@ def describe_cells(fine: Array, coarse: Array, summary: Summary) -> Cells:
         for blocks in (mean[:, component, ...], coarse[:, component, ...]):
             parts += [blocks[..., :ENERGIES] - own, 2 * blocks[..., ENERGIES:SHAPE_FEATURES]]
         parts.append(least[:, component, ...] - own)
-        parts.append(bins @ asarray_like(fine, summary.table[:, component, :-1]) - quiet_loudness)
+        parts.append(bins @ tables[..., component, :-1] - quiet_loudness)
     return Cells(_squashed(xp.concat(parts, axis=-1)), own, quiet_loudness, brightness)
+
+
+def _by_bin(summary: Summary) -> HostArray:
+    """(bin, 3): the quiet blocks' loudness, how it grows with brightness, and how common that brightness is."""
+    quiet = summary.table[:, 0, -1]
+    growth = np.gradient(quiet) * (BINS - 1) / max(summary.brightest, 1)
+    return np.column_stack([quiet, growth, np.log(summary.shares * BINS + 0.01)])
 
 
 def sense_cells(cells: Cells, embedding: Array, weights: Weights) -> Local:

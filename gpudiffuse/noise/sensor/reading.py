@@ -1,13 +1,15 @@
 """Runs the sensor: once on an image's summary, and then on each cell of a tile."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend.arrays import Array, HostArray
+from ...backend.arrays import Array, HostArray, numpy_dtype
 from ...backend.launcher import Grid, Launcher
-from ...backend.namespace import asarray_like, clipped, contiguous, namespace, numpy_dtype, to_host
+from ...backend.namespace import asarray_like, clipped, contiguous, namespace, to_host
+from ...backend.per_image import Numbers
 from ...backend.pyramid import enlarge, halve, halved_shape
 from . import weights
 from .blocks import measure_blocks
@@ -62,17 +64,22 @@ class Reading:
 
 
 class LocalNoise:
-    """The noise at each place and level of some images, which are in the components and units of one reading."""
+    """The noise at each place and level of some images, which are in the components and units of their readings.
 
-    def __init__(self, image: Array, reading: Reading, strength: float, launcher: Launcher | None) -> None:
+    There is one reading for all images, or on CUDA one for each.
+    """
+
+    def __init__(self, image: Array, readings: Sequence[Reading], strength: float, launcher: Launcher | None) -> None:
         xp = namespace(image)
-        self._summary = reading.summary
+        summaries = [reading.summary for reading in readings]
+        self._dark = Numbers.of([summary.dark for summary in summaries])
+        self._soft = Numbers.of([summary.soft for summary in summaries])
         self._launcher = launcher
         fine = measure_blocks(image, launcher)
         coarse = measure_blocks(halve(image, launcher), launcher)
         layers = {name: asarray_like(image, layer) for name, layer in weights.load(image.shape[1]).items()}
-        embedding = asarray_like(image, reading.embedding[None])
-        local = sense_cells(describe_cells(fine, coarse, reading.summary), embedding, layers)
+        embedding = asarray_like(image, np.array([reading.embedding for reading in readings]))
+        local = sense_cells(describe_cells(fine, coarse, summaries), embedding, layers)
 
         shapes = [halved_shape(image.shape)]
         while len(shapes) < LEVELS:
@@ -89,7 +96,6 @@ class LocalNoise:
     def precision(self, level: int, coarser: Array) -> Array:
         """1 / variance at a level, as one plane like `coarser`, which is the current image one level above it."""
         line = self._lines[level]
-        summary = self._summary
         if self._launcher:
             grid = Grid((line.shape[0], 1, *line.shape[2:]), numpy_dtype(line))
             out = self._launcher.empty(grid.shape, grid.dtype)
@@ -99,12 +105,12 @@ class LocalNoise:
                 image=coarser,
                 line=line,
                 out=out,
-                dark=summary.dark,
-                inverse_soft=1 / summary.soft,
+                dark=self._dark,
+                inverse_soft=1 / self._soft,
                 most_log_variance=MOST_LOG_VARIANCE,
             )
             return out
         xp = namespace(line)
-        brightness = xp.log1p(clipped(coarser[:, :1, ...] - summary.dark, low=0.0) / summary.soft)
+        brightness = xp.log1p(clipped(coarser[:, :1, ...] - self._dark, low=0.0) / self._soft)
         log_variance = line[:, :1, ...] + line[:, 1:, ...] * brightness
         return xp.exp(-clipped(log_variance, -MOST_LOG_VARIANCE, MOST_LOG_VARIANCE))

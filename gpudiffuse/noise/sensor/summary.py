@@ -3,17 +3,20 @@
 Every weight here varies smoothly with the data, so that rescaling an image cannot tip a block in or out.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.arrays import HostArray
+from ...backend.arrays import Array, Field, HostArray
 from ...backend.launcher import Launcher
-from ...backend.namespace import to_host
-from ...backend.pyramid import halve
-from ..channels import OPPONENT
+from ...backend.namespace import asarray_like, cast, clipped, namespace, to_host
+from ...backend.pyramid import pyramid
+from ...backend.statistics import at_places, count, median, quantiles
+from ..channels import OPPONENT, mix
 from ..survey import BLOCK
-from .blocks import ENERGIES, LEAST_ENERGY, MEAN, SHAPE_FEATURES, loudness, measure_blocks
+from .blocks import ENERGIES, FEATURES, LEAST_ENERGY, MEAN, SHAPE_FEATURES, loudness, measure_blocks
 
 PATCH = 32  # one block at the coarsest of the scales
 SCALES = 3
@@ -60,118 +63,157 @@ def _basis(channels: int) -> HostArray:
     return OPPONENT if channels == 3 else np.eye(1)
 
 
-def summarise(patches: HostArray, valid: HostArray | None, launcher: Launcher | None) -> Summary | None:
-    """Summarise (patch, 1 or 3 channels, 32, 32), whose holes are filled. None if no block varies.
+class _Scale(NamedTuple):
+    """The blocks of some images at one scale."""
 
-    `valid` is (patch, 32, 32).
+    features: Array  # (image, block, component, feature)
+    whole: Array  # (image, block): has few holes
+    varying: Array  # whole, and not constant
+
+
+def summarise(patches: Array, valid: Array | None, launcher: Launcher | None) -> list[Summary | None]:
+    """Summarise each image of (image, patch, 1 or 3 channels, 32, 32), whose holes are filled.
+
+    `valid` is (image, patch, 32, 32). An image in which no block varies has no summary. The work is done
+    where the patches are.
     """
-    count, channels = patches.shape[:2]
-    whole = [_whole_blocks(valid, count, BLOCK << scale) for scale in range(SCALES)]
-    scaling = _middles_and_units(patches, whole[0])
-    if scaling is None:
-        return None
-    middles, units = scaling
-    scaled = ((patches - middles[:, None, None]) / units[:, None, None]).astype(patches.dtype)
-    image = np.einsum("kc,nc...->nk...", _basis(channels).astype(patches.dtype), scaled)
+    xp = namespace(patches)
+    whole = [_whole_blocks(patches, valid, BLOCK << scale) for scale in range(SCALES)]
+    with np.errstate(all="ignore"):  # an image may have nothing to measure
+        middles, units = _middles_and_units(patches, whole[0])
+        scales = _measured(patches, whole, middles, units, launcher)
+        finest = scales[0]
+        means = finest.features[..., 0, MEAN]
+        dark, bright = xp.unstack(quantiles(means, finest.varying, _DARK_AND_BRIGHT)[..., None], axis=1)
+        soft = xp.exp(quantiles(xp.mean(finest.features[..., 0, 1:4], axis=-1), finest.varying, [0.25]) / 2)
+        brightest = xp.log1p((bright - dark) / soft) + 0.1
 
-    scales = []
-    for scale in range(SCALES):
-        features = np.moveaxis(to_host(measure_blocks(image, launcher)), 1, 3)[whole[scale]]
-        scales.append(features.astype(np.float64))  # (block, component, feature)
-        image = to_host(halve(image, launcher))
-    varying = [features[features[:, 0, :ENERGIES].max(axis=-1) > np.log(2 * LEAST_ENERGY)] for features in scales]
-    if not len(varying[0]):
+        bins = []
+        for scale in scales:
+            brightness = xp.log1p(clipped(scale.features[..., 0, MEAN] - dark, low=0.0) / soft)
+            bins.append(xp.where(scale.varying[:, None, :], bin_weights(brightness, brightest).mT, 0.0))
+        quiet = [_quiet_in_each_bin(scale, weights) for scale, weights in zip(scales[:2], bins, strict=False)]
+        quiet_loudness = loudness(quiet[0])[..., :1]
+        groups = [_groups(scale, weights.mT @ quiet_loudness) for scale, weights in zip(scales, bins, strict=True)]
+        counts = [count(each)[:, None] for each in (finest.whole, *(scale.varying for scale in scales))]
+        scalars = xp.concat([dark, soft, brightest, *counts], axis=1)
+        found = (scalars, xp.sum(bins[0], axis=-1), xp.stack(quiet, axis=1), xp.stack(groups, axis=1))
+    return list(map(_summary, middles, units, *map(to_host, found)))
+
+
+def _summary(
+    middles: HostArray, units: HostArray, scalars: HostArray, bins: HostArray, quiet: HostArray, groups: HostArray
+) -> Summary | None:
+    """Put together what was measured of one image. `quiet` and `groups` have a first axis of scales."""
+    dark, soft, brightest, whole, *varying = scalars.tolist()
+    if not (np.isfinite(units).all() and varying[0]):
         return None
     # Where holes leave no whole block at a coarse scale, the finer one stands in.
+    if not varying[1]:
+        quiet[1] = quiet[0]
     for scale in range(1, SCALES):
-        if not len(varying[scale]):
-            varying[scale] = varying[scale - 1]
+        if not varying[scale]:
+            groups[scale] = groups[scale - 1]
 
-    dark, bright = np.quantile(varying[0][:, 0, MEAN], _DARK_AND_BRIGHT)
-    soft = float(np.exp(np.quantile(varying[0][:, 0, 1:4].mean(axis=-1), 0.25) / 2))
-    brightest = float(np.log1p((bright - dark) / soft)) + 0.1
-
-    def bins_of(features: HostArray) -> HostArray:
-        return bin_weights(np.log1p(np.maximum(features[:, 0, MEAN] - dark, 0) / soft), brightest)
-
-    bins = [bins_of(features) for features in varying]
-    quiet = [_quiet_in_each_bin(features, weights) for features, weights in zip(varying, bins, strict=True)]
     quiet_loudness = to_host(loudness(quiet[0]))
     table = np.concatenate([quiet[0][..., :ENERGIES], quiet[1][..., :ENERGIES], quiet_loudness[..., None]], axis=-1)
-
-    shares = bins[0].mean(axis=0)
+    shares = bins / varying[0]
     typical = shares @ quiet_loudness[:, 0]
     facts = [
         typical,
         np.log(soft),
         brightest,
-        4 * (1 - len(varying[0]) / len(scales[0])),
-        np.log(min(len(varying[0]) * BLOCK**2 / PATCH**2 / _ENOUGH_PATCHES, 1)),
+        4 * (1 - varying[0] / whole),
+        np.log(min(varying[0] * BLOCK**2 / PATCH**2 / _ENOUGH_PATCHES, 1)),
     ]
-    overall = [
-        *(_groups(features, weights @ quiet_loudness[:, 0]) for features, weights in zip(varying, bins, strict=True)),
-        (quiet_loudness - typical).ravel(),
-        np.log(shares * BINS + 0.01),
-        np.array(facts),
-    ]
-    return Summary(middles, units, float(dark), soft, brightest, shares, table, np.concatenate(overall))
+    overall = [groups.ravel(), (quiet_loudness - typical).ravel(), np.log(shares * BINS + 0.01), np.array(facts)]
+    return Summary(middles, units, dark, soft, brightest, shares, table, np.concatenate(overall))
 
 
-def bin_weights(brightness: HostArray, brightest: float) -> HostArray:
+def bin_weights(brightness: Array, brightest: Field) -> Array:
     """(..., bin): each brightness is shared between the two bins that it lies between."""
-    place = np.minimum(brightness / brightest, 1) * (BINS - 1)
-    return np.maximum(1 - np.abs(place[..., None] - np.arange(BINS)), 0)
+    place = clipped(brightness / brightest, high=1.0) * (BINS - 1)
+    return clipped(1 - abs(place[..., None] - asarray_like(place, np.arange(BINS))), low=0.0)
 
 
-def _whole_blocks(valid: HostArray | None, count: int, side: int) -> HostArray:
-    """(patch, row, column): which blocks of this side have few holes."""
+def _whole_blocks(patches: Array, valid: Array | None, side: int) -> Array:
+    """(image, block): which blocks of this side have few holes."""
+    xp = namespace(patches)
     across = PATCH // side
+    images = patches.shape[0]
     if valid is None:
-        return np.ones((count, across, across), bool)
-    return valid.reshape(count, across, side, across, side).mean(axis=(2, 4)) >= _LEAST_VALID_SHARE
+        return xp.ones((images, patches.shape[1] * across**2), dtype=xp.bool, device=patches.device)
+    known = count(xp.reshape(valid, (images, -1, across, side, across, side)), axis=(3, 5))
+    return xp.reshape(known / side**2 >= _LEAST_VALID_SHARE, (images, -1))
 
 
-def _middles_and_units(patches: HostArray, whole: HostArray) -> tuple[HostArray, HostArray] | None:
-    """Each channel's median block mean, and the median standard deviation of its blocks that vary."""
-    count, channels = patches.shape[:2]
+def _middles_and_units(patches: Array, whole: Array) -> tuple[HostArray, HostArray]:
+    """(image, channel): the median block mean, and the median standard deviation of the blocks that vary."""
+    xp = namespace(patches)
+    images, _, channels = patches.shape[:3]
     across = PATCH // BLOCK
     # Every other row and column is enough for a unit.
-    blocks = patches.reshape(count, channels, across, BLOCK, across, BLOCK)[:, :, :, ::2, :, ::2]
-    blocks = blocks.transpose(1, 0, 2, 4, 3, 5)[:, whole].reshape(channels, -1, BLOCK**2 // 4).astype(np.float64)
-    spreads = np.ptp(blocks, axis=-1)
-    if not spreads.any(axis=-1).all():
-        return None
-    logs = np.array([np.log(np.median(row[row > 0]) / 3.5) for row in spreads])  # 16 values span 3.5 sigma
-    apart = logs - logs.mean()
-    shared = np.clip(apart, -np.log(_MOST_SHARED_RATIO), np.log(_MOST_SHARED_RATIO))
-    return np.median(blocks.mean(axis=-1), axis=-1), np.exp(logs - shared)
+    blocks = xp.reshape(patches, (images, -1, channels, across, BLOCK, across, BLOCK))[..., ::2, :, ::2]
+    blocks = xp.reshape(xp.permute_dims(blocks, (4, 6, 0, 2, 1, 3, 5)), (BLOCK**2 // 4, images, channels, -1))
+    blocks = cast(blocks, np.float64)
+    spreads = xp.max(blocks, axis=0) - xp.min(blocks, axis=0)
+    whole = whole[:, None, :]
+    medians = [median(xp.mean(blocks, axis=0), whole), median(spreads, whole & (spreads > 0))]
+    middles, typical = to_host(xp.stack(medians))
+    logs = np.log(typical / 3.5)  # 16 values span 3.5 sigma
+    apart = logs - logs.mean(axis=1, keepdims=True)
+    return middles, np.exp(logs - np.clip(apart, -np.log(_MOST_SHARED_RATIO), np.log(_MOST_SHARED_RATIO)))
 
 
-def _ranks(scores: HostArray, weights: HostArray) -> HostArray:
-    """(block, set): each block's rank from 0 to 1 within each weighted set of blocks."""
-    order = np.argsort(scores, kind="stable")
-    ordered = weights[order]
-    ranks = np.empty_like(weights)
-    ranks[order] = (np.cumsum(ordered, axis=0) - ordered / 2) / ordered.sum(axis=0)
-    return ranks
+def _measured(
+    patches: Array, whole: list[Array], middles: HostArray, units: HostArray, launcher: Launcher | None
+) -> list[_Scale]:
+    """Take the patches to their components and units, and measure their blocks at each scale."""
+    xp = namespace(patches)
+    images, _, channels = patches.shape[:3]
+    scaled = patches - asarray_like(patches, middles[:, None, :, None, None], xp.float64)
+    scaled /= asarray_like(scaled, units[:, None, :, None, None])
+    scaled = xp.reshape(xp.astype(scaled, patches.dtype), (-1, channels, PATCH, PATCH))
+    if channels > 1:
+        scaled = mix(scaled, np.broadcast_to(_basis(channels), (scaled.shape[0], channels, channels)), launcher)
+    scales = []
+    for image, is_whole in zip(pyramid(scaled, SCALES - 1, launcher), whole, strict=True):
+        features = xp.reshape(xp.moveaxis(measure_blocks(image, launcher), 1, 3), (images, -1, channels, FEATURES))
+        features = cast(features, np.float64)
+        varies = xp.max(features[..., 0, :ENERGIES], axis=-1) > math.log(2 * LEAST_ENERGY)
+        scales.append(_Scale(features, is_whole, is_whole & varies))
+    return scales
 
 
-def _bump(ranks: HostArray, centre: float, width: float) -> HostArray:
-    return np.exp(-(((ranks - centre) / width) ** 2)) + 1e-9
+def _near_rank(scores: Array, weights: Array, centres: HostArray, widths: HostArray) -> Array:
+    """(image, set, block): the weights, narrowed to a bump around a rank from 0 to 1 within each set. They sum to 1."""
+    xp = namespace(scores)
+    order = xp.argsort(scores, axis=-1, stable=True)[:, None, :]
+    ordered = at_places(weights, order)
+    ranks = (xp.cumulative_sum(ordered, axis=-1) - ordered / 2) / xp.sum(ordered, axis=-1, keepdims=True)
+    distances = (ranks - asarray_like(ranks, centres[:, None])) / asarray_like(ranks, widths[:, None])
+    narrowed = ordered * (xp.exp(-distances * distances) + 1e-9)
+    return at_places(narrowed / xp.sum(narrowed, axis=-1, keepdims=True), xp.argsort(order, axis=-1, stable=False))
 
 
-def _quiet_in_each_bin(features: HostArray, bins: HostArray) -> HostArray:
-    """(bin, component, feature): the mean of the quiet blocks. An empty bin borrows from its neighbours."""
+def _weighted(weights: Array, features: Array) -> Array:
+    """(image, set, component, feature), from weights of (image, set, block)."""
+    xp = namespace(features)
+    sums = weights[:, None, ...] @ xp.moveaxis(features, 2, 1)
+    return xp.moveaxis(sums, 1, 2)
+
+
+def _quiet_in_each_bin(scale: _Scale, bins: Array) -> Array:
+    """(image, bin, component, feature): the mean of the quiet blocks. An empty bin borrows from its neighbours."""
     distance = np.abs(np.arange(BINS)[:, None] - np.arange(BINS))
-    weights = bins @ 0.005**distance
-    weights = weights * _bump(_ranks(to_host(loudness(features[:, 0])), weights), *_QUIET_GROUP)
-    return np.einsum("nb,nkf->bkf", weights / weights.sum(axis=0), features)
+    weights = asarray_like(bins, 0.005**distance) @ bins
+    scores = loudness(scale.features[..., 0, :])
+    return _weighted(_near_rank(scores, weights, *np.transpose([_QUIET_GROUP])), scale.features)
 
 
-def _groups(features: HostArray, quiet_loudness: HostArray) -> HostArray:
+def _groups(scale: _Scale, quiet_loudness: Array) -> Array:
     """The mean features of each group of blocks, with energies relative to the quiet ones of their brightness."""
-    relative = features[..., :SHAPE_FEATURES].copy()
-    relative[..., :ENERGIES] -= quiet_loudness[:, None, None]
-    ranks = _ranks(to_host(loudness(relative[:, 0])), np.ones((len(relative), 1)))
-    weights = np.concatenate([_bump(ranks, *group) for group in _GROUPS], axis=1)
-    return np.einsum("ng,nkf->gkf", weights / weights.sum(axis=0), relative).ravel()
+    is_energy = asarray_like(quiet_loudness, np.arange(SHAPE_FEATURES) < ENERGIES)
+    relative = scale.features[..., :SHAPE_FEATURES] - quiet_loudness[..., None] * is_energy
+    counted = cast(scale.varying, np.float64)[:, None, :]
+    return _weighted(_near_rank(loudness(relative[..., 0, :]), counted, *np.transpose(_GROUPS)), relative)
