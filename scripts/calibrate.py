@@ -1,13 +1,14 @@
-"""Calibrates the named methods' defaults on GPUDIFFUSE_DATA/train, and writes denoisers/pde/defaults.json.
+"""Calibrates the named methods' defaults on GPUDIFFUSE_DATA/train, and writes denoisers/defaults.json.
 
     python scripts/calibrate.py [METHOD ...]
 
-Each default is value * (detail / 0.25) ** exponent, as defaults.py beside it explains. Both numbers
+Each default is value * (detail / 0.25) ** exponent, as calibration.py beside it explains. Both numbers
 are fitted for the best mean PSNR on crops at noise levels from 7 to 55; volumes keep the grey exponents.
 A released method must keep its result, so run this only for a new one.
 """
 
 import dataclasses
+import functools
 import json
 import os
 import sys
@@ -21,8 +22,8 @@ from scipy import ndimage, optimize
 
 import gpudiffuse as gd
 from gpudiffuse.backend.layout import Layout
+from gpudiffuse.denoisers import calibration
 from gpudiffuse.denoisers.base import Denoiser, Noise, Sample, Settings
-from gpudiffuse.denoisers.pde import defaults
 from gpudiffuse.denoisers.pde.catalogue import RECIPES
 from gpudiffuse.pipeline.apply import apply_plan
 from gpudiffuse.pipeline.pixels import Pixels
@@ -54,9 +55,14 @@ STARTS = {
     "hyperbolic": {"time": 0.8, "fidelity": 0.3},
     "hyperbolic-drift": {"time": 0.6},
     "stochastic": {"time": 2.0},
+    "coherence-enhancing": {"time": 6.0, "k": 0.3, "coherence": 0.07, "gradient_scale": 0.5, "rho": 2.0},
+    "edge-enhancing": {"time": 1.5, "k": 0.4, "gradient_scale": 0.6},
+    "srad": {"time": 2.5, "decay": 0.67},
+    "rof": {"weight": 0.75},
+    "tgv": {"weight": 0.75},
 }
 # The training photographs are smoother than most images, so a fit is drawn towards its start. These
-# starts were searched for with Set12, McMaster and the volumes in view, and draw harder.
+# starts were searched for with Set12, McMaster, the volumes and the drawn scenes in view, and draw harder.
 SEARCHED = {
     ("end-ccad", "grey"): {},
     ("end-ccad", "colour"): {
@@ -75,6 +81,8 @@ SEARCHED = {
         "fidelity": [0.85, 0],
         "max_fidelity": [30, 0],
     },
+    **{(name, "grey"): {"weight": [0.82, -0.25]} for name in ("rof", "tgv")},
+    ("coherence-enhancing", "grey"): {"time": [6.0, -0.35], "k": [0.3, 0.15], "rho": [2.0, -0.15]},
     ("nsad", "grey"): {"c": [1.0, -0.25]},
 }
 PULL = 0.2
@@ -126,14 +134,36 @@ def random_volume(side: int, rng: np.random.Generator) -> NDArray:
     return np.stack(slices)[None]
 
 
-def examples(kind: str, rng: np.random.Generator) -> Examples:
-    """Crops of one kind, each with its own level of white noise."""
+def random_fibres(shape: tuple[int, ...], rng: np.random.Generator) -> NDArray:
+    """Curved stripes side by side, or thin curves on a flat ground. In a volume they are sheets or tubes."""
+
+    def smooth_field(width: float) -> NDArray:
+        field = ndimage.gaussian_filter(rng.standard_normal(shape), width, mode="wrap")
+        return field / np.sqrt(np.mean(np.square(np.gradient(field)).sum(axis=0)))  # its slope is about 1
+
+    def one_family() -> NDArray:
+        if rng.random() < 0.4:
+            return np.exp(-((smooth_field(rng.uniform(10, 20)) / rng.uniform(1, 2.5)) ** 2))
+        direction = rng.standard_normal(len(shape))
+        distance = np.tensordot(direction / np.linalg.norm(direction), np.indices(shape), 1) + 0.4 * smooth_field(16)
+        return 0.5 + 0.5 * np.sin(2 * np.pi * distance / rng.uniform(5, 14))
+
+    families = rng.integers(1, len(shape))
+    return 50 + rng.uniform(80, 180) * np.prod([one_family() for _ in range(families)], axis=0)
+
+
+def examples(kind: str, rng: np.random.Generator, with_fibres: bool = False) -> Examples:
+    """Crops of one kind, each with its own level of white noise. `with_fibres` draws those in two of three."""
     side, count = SIDE_AND_COUNT[kind]
     if kind == "volume":
         clean = np.stack([random_volume(side, rng) for _ in range(count)])
     else:
         mode = {"grey": "L", "colour": "RGB"}[kind]
         clean = np.stack([random_crop(side, mode, rng) for _ in range(count)])
+    for index in range(count * with_fibres):
+        if index % 3:
+            tint = rng.uniform(0.6, 1, clean.shape[1])
+            clean[index] = np.multiply.outer(tint, random_fibres(clean.shape[2:], rng))
     sigmas = rng.permutation(np.linspace(LEAST_SIGMA**0.5, MOST_SIGMA**0.5, count) ** 2)
     noise = sigmas.reshape(-1, *[1] * (clean.ndim - 1)) * rng.standard_normal(clean.shape)
     return Examples(clean, (clean + noise).astype(np.float32))
@@ -166,13 +196,13 @@ def calibrate(name: str, kind: str, start: Row, data: Examples) -> Row:
     start = start | SEARCHED.get((name, kind), {})
     pull = PULL_IF_SEARCHED if (name, kind) in SEARCHED else PULL
     fits_exponents = kind != "volume"
-    rows = defaults.table().setdefault(name, {})
+    rows = calibration.table().setdefault(name, {})
     if not fits_exponents:
         start = {option: [value, rows["grey"][option][1]] for option, (value, _) in start.items()}
     values, exponents = np.array(list(start.values()), float).T
     rows[kind] = start
     surveyed = Surveyed(name, data.noisy)
-    pays_for_steps = RECIPES[name].steps is None and "k" in start
+    pays_for_steps = "time" in start and RECIPES[name].steps is None and start.keys() & {"k", "decay"}
 
     def row_at(x: NDArray) -> Row:
         new_values = values * np.exp(x[: len(start)])
@@ -203,13 +233,15 @@ def calibrate(name: str, kind: str, start: Row, data: Examples) -> Row:
 
 def grey_start(name: str) -> Row:
     """A method that runs towards a steady state is steered by its fidelity, and any other by its time."""
-    is_steady = RECIPES[name].steps and "fidelity" in STARTS[name]
-    exponents = {"time": -0.1 if is_steady else -0.45, "fidelity": 0.6, "max_fidelity": 0.2}
+    is_steady = "fidelity" in STARTS[name] and RECIPES[name].steps
+    exponents = {"time": -0.1 if is_steady else -0.45, "fidelity": 0.6, "max_fidelity": 0.2, "weight": -0.2}
     return {option: [value, exponents.get(option, 0.0)] for option, value in STARTS[name].items()}
 
 
 def chroma_start(name: str) -> Row:
     """The options that colour adds."""
+    if name not in RECIPES:
+        return {"chroma_edges": [0.6, 0], "chroma": [2.0, -0.25]}
     recipe = RECIPES[name]
     start: Row = {}
     if recipe.zero != "middle":  # its channels are not mixed, so it has no colour differences
@@ -224,19 +256,20 @@ def chroma_start(name: str) -> Row:
 def write_table() -> None:
     """Write JSON with a line for each row."""
     entries = []
-    for method, rows in defaults.table().items():
+    for method, rows in calibration.table().items():
         lines = ",\n".join(f'  "{kind}": {json.dumps(row)}' for kind, row in rows.items())
         entries.append(f' "{method}": {{\n{lines}\n }}')
-    defaults.TABLE.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+    calibration.TABLE.write_text("{\n" + ",\n".join(entries) + "\n}\n")
 
 
 def main() -> None:
     gd.set_threads(1)
-    data = {kind: examples(kind, np.random.default_rng(0)) for kind in SIDE_AND_COUNT}
+    examples_of = functools.cache(lambda kind, with_fibres: examples(kind, np.random.default_rng(0), with_fibres))
     for name in sys.argv[1:] or STARTS:
+        data = {kind: examples_of(kind, name == "coherence-enhancing") for kind in SIDE_AND_COUNT}
         grey = calibrate(name, "grey", grey_start(name), data["grey"])
         rows = {"grey": grey}
-        defaults.table()[name] = rows
+        calibration.table()[name] = rows
         rows["colour"] = calibrate(name, "colour", grey | chroma_start(name), data["colour"])
         rows["volume"] = calibrate(name, "volume", grey, data["volume"])
         write_table()

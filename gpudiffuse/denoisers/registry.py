@@ -6,10 +6,13 @@ from .learned import family
 from .learned import method as learned
 from .pde.catalogue import RECIPES
 from .pde.denoiser import method_of
+from .variational import rof, tgv
 
 _ROWS = [
     learned.method_of("learned", "trained reaction-diffusion; what auto chooses", family.DEFAULT),
     *map(method_of, RECIPES.values()),
+    rof.METHOD,
+    tgv.METHOD,
     learned.method_of("learned-fast", "a small trained diffusion, for much data", family.FAST),
     learned.method_of("learned-best", "a large trained diffusion; the cleanest", family.BEST),
 ]

@@ -10,6 +10,7 @@
 //   network     is a stage of the learned method, run tile by tile
 //   squares     is a stage whose filters are applied to squares of 2 x 2 pixels
 #pragma once
+#include "compat.h"
 #include "constraints.h"
 #include "filters.h"
 #include "learned.h"
@@ -20,45 +21,59 @@
 #include "series.h"
 #include "steppers.h"
 #include "survey.h"
+#include "tensors.h"
+#include "variational.h"
 
-#define GD_KERNELS(ENTRY)            \
-    ENTRY(stencil, Ccad)             \
-    ENTRY(stencil, TotalVariation)   \
-    ENTRY(stencil, PeronaMalik)      \
-    ENTRY(stencil, PixelDiffusivity) \
-    ENTRY(stencil, Heat)             \
-    ENTRY(stencil, Directed)         \
-    ENTRY(stencil, SobelResidual)    \
-    ENTRY(stencil, GradientWeight)   \
-    ENTRY(blurred, Equalize)         \
-    ENTRY(blurred, InverseCurvature) \
-    ENTRY(blurred, LocalMean)        \
-    ENTRY(points, Speckle)           \
-    ENTRY(points, Nonstandard)       \
-    ENTRY(points, Grow)              \
-    ENTRY(points, ResidualWork)      \
-    ENTRY(points, FillWithMean)      \
-    ENTRY(neighbours, SmoothAxis)    \
-    ENTRY(points, FindImpulses)      \
-    ENTRY(points, Fill)              \
-    ENTRY(points, Mix)               \
-    ENTRY(points, Combine)           \
-    ENTRY(points, Curve)             \
-    ENTRY(points, CurveAndMix)       \
-    ENTRY(points, Advance)           \
-    ENTRY(points, StopTest)          \
-    ENTRY(lines, AdiSweep)           \
-    ENTRY(lines, AosSweep)           \
-    ENTRY(lines, Tridiagonal)        \
-    ENTRY(points, Precision)         \
-    ENTRY(scalar, MeasureBlocks)     \
-    ENTRY(scalar, Enlarge)           \
-    ENTRY(scalar, Warp)              \
-    ENTRY(blocks, BlockSpectra)      \
-    ENTRY(halving, Halve)            \
-    ENTRY(network, GreyStage)        \
-    ENTRY(network, ColourStage)      \
-    ENTRY(squares, FastGreyStage)    \
-    ENTRY(squares, FastColourStage)  \
-    ENTRY(squares, BestGreyStage)    \
+#define GD_KERNELS(ENTRY)              \
+    ENTRY(stencil, Ccad)               \
+    ENTRY(stencil, TotalVariation)     \
+    ENTRY(stencil, PeronaMalik)        \
+    ENTRY(stencil, PixelDiffusivity)   \
+    ENTRY(stencil, Heat)               \
+    ENTRY(stencil, Directed)           \
+    ENTRY(stencil, SpeckleDiffusivity) \
+    ENTRY(stencil, GradientProducts)   \
+    ENTRY(points, FilterAxis)          \
+    ENTRY(points, DiffusionTensor)     \
+    ENTRY(stencil, TensorDiffusion)    \
+    ENTRY(stencil, FluxAscent)         \
+    ENTRY(stencil, ImageDescent)       \
+    ENTRY(stencil, DualityGap)         \
+    ENTRY(stencil, BendAscent)         \
+    ENTRY(stencil, SlopeDescent)       \
+    ENTRY(stencil, ChambolleStep)      \
+    ENTRY(stencil, AxisDiffusion)      \
+    ENTRY(stencil, SobelResidual)      \
+    ENTRY(stencil, GradientWeight)     \
+    ENTRY(blurred, Equalize)           \
+    ENTRY(blurred, InverseCurvature)   \
+    ENTRY(blurred, LocalMean)          \
+    ENTRY(points, Speckle)             \
+    ENTRY(points, Nonstandard)         \
+    ENTRY(points, Grow)                \
+    ENTRY(points, ResidualWork)        \
+    ENTRY(points, FillWithMean)        \
+    ENTRY(neighbours, SmoothAxis)      \
+    ENTRY(points, FindImpulses)        \
+    ENTRY(points, Fill)                \
+    ENTRY(points, Mix)                 \
+    ENTRY(points, Combine)             \
+    ENTRY(points, Curve)               \
+    ENTRY(points, CurveAndMix)         \
+    ENTRY(points, Advance)             \
+    ENTRY(points, StopTest)            \
+    ENTRY(lines, AdiSweep)             \
+    ENTRY(lines, AosSweep)             \
+    ENTRY(lines, Tridiagonal)          \
+    ENTRY(points, Precision)           \
+    ENTRY(scalar, MeasureBlocks)       \
+    ENTRY(scalar, Enlarge)             \
+    ENTRY(scalar, Warp)                \
+    ENTRY(blocks, BlockSpectra)        \
+    ENTRY(halving, Halve)              \
+    ENTRY(network, GreyStage)          \
+    ENTRY(network, ColourStage)        \
+    ENTRY(squares, FastGreyStage)      \
+    ENTRY(squares, FastColourStage)    \
+    ENTRY(squares, BestGreyStage)      \
     ENTRY(squares, BestColourStage)

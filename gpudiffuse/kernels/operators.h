@@ -18,6 +18,28 @@ template <class T> struct Diffusion {
     T dt;
 };
 
+// Stores S u, which operator_of(channel) gives, or takes the step with it.
+template <class S, class Operator, class V = typename S::V>
+GD_INLINE Totals<V> write_result(const S& s, const Diffusion<typename S::T>& io, Operator operator_of) {
+    using T = typename S::T;
+    Totals<V> totals{-V{}, V{}};
+    for (int c = 0; c < s.channels(); ++c) {
+        const V u = at(s, io.u, c);
+        V su = operator_of(c);
+        if (io.dt > 0) {
+            if (c > 0) su *= io.chroma;
+            if (io.constraint != 0) su -= io.constraint * (at(s, io.start, c) - u);
+            s.store(io.out, c, u - io.dt * su);
+            if (c > 0) note_change(totals, io.dt * su);
+            else totals = {su - su, magnitude(io.dt * su)};  // the same, with nothing to add to
+        } else {
+            s.store(io.out, c, su);
+            totals.sum += square(su) * (T(1) / s.channels());
+        }
+    }
+    return totals;
+}
+
 // S u = sum over faces of (weight (u - neighbour) + leak u) / h^2
 template <bool Leaks, class S, class V = typename S::V>
 GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Faces<V, S::ndim> weight,
@@ -40,23 +62,12 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
     if (io.upper.data) {
         GD_EACH_AXIS(axis) s.store(io.upper, axis + S::ndim - 3, weight(axis, 1));
     }
-    Totals<V> totals{-V{}, V{}};
-    for (int c = 0; c < s.channels(); ++c) {
+    return write_result(s, io, [&](int c) GD_LAMBDA {
         const V u = at(s, io.u, c);
         V su = Leaks ? leak * u : -V{};
         GD_EACH_FACE(axis, side) su += weight(axis, side) * (u - neighbour(s, io.u, c, axis, side));
-        if (io.dt > 0) {
-            if (c > 0) su *= io.chroma;
-            if (io.constraint != 0) su -= io.constraint * (at(s, io.start, c) - u);
-            s.store(io.out, c, u - io.dt * su);
-            if (c > 0) note_change(totals, io.dt * su);
-            else totals = {su - su, magnitude(io.dt * su)};  // the same, with nothing to add to
-        } else {
-            s.store(io.out, c, su);
-            totals.sum += square(su) * (T(1) / s.channels());
-        }
-    }
-    return totals;
+        return su;
+    });
 }
 
 // Kim (A.7)-(A.10). Dividing through by one d leaves a single power, of the ratio.
@@ -130,6 +141,13 @@ enum { RATIONAL, EXPONENTIAL, TUKEY, CHARBONNIER };
 // s2 is (|grad u| / k)^2.
 template <class T, class V> GD_INLINE V charbonnier(V s2) { return reciprocal(root(T(1) + s2)); }
 
+template <class T, class V> GD_INLINE V edge_stopping(int kind, V s2) {
+    if (kind == RATIONAL) return T(1) / (T(1) + s2);
+    if (kind == EXPONENTIAL) return exp_minus<T>(s2);
+    if (kind == TUKEY) return T(0.5) * square(larger(T(1) - T(0.5) * s2, V{}));
+    return charbonnier<T>(s2);
+}
+
 // Kim (2.6).
 template <class T> struct PeronaMalik {
     Diffusion<T> io;
@@ -140,11 +158,7 @@ template <class T> struct PeronaMalik {
     GD_SITE Totals<V> operator()(const S& s) const {
         auto faces = face_gradients2(s, io.u, tangential);
         const T scale = inverse_k2;
-        if (kind == RATIONAL) faces.map([=](V g2) GD_LAMBDA { return T(1) / (T(1) + scale * g2); });
-        else if (kind == EXPONENTIAL) faces.map([=](V g2) GD_LAMBDA { return exp_minus<T>(scale * g2); });
-        else if (kind == TUKEY)
-            faces.map([=](V g2) GD_LAMBDA { return T(0.5) * square(larger(T(1) - T(0.5) * scale * g2, V{})); });
-        else faces.map([=](V g2) GD_LAMBDA { return charbonnier<T>(scale * g2); });
+        faces.map([&](V g2) GD_LAMBDA { return edge_stopping<T>(kind, scale * g2); });
         s.reuse_faces(faces);
         return diffuse<false>(s, io, faces);
     }
@@ -168,6 +182,32 @@ template <class T> struct PixelDiffusivity {
 
     GD_SITE Totals<V> operator()(const S& s) const {
         s.store(out, 0, value(s, weight) * charbonnier<T>(pixel_gradient2(s, u) * inverse_k2));
+        return {V{}, V{}};
+    }
+};
+
+// Yu and Acton's diffusivity at each pixel, which Heat then averages onto faces.
+template <class T> struct SpeckleDiffusivity {
+    Field<T> u;
+    Field<T> out;
+    T speckle2;  // the noise's variance is speckle2 m^2 + gain m + floor at a brightness m
+    T gain;
+    T floor;
+    T share;  // of each neighbour
+
+    GD_SITE Totals<V> operator()(const S& s) const {
+        const V excess = over_channels(s, [&](int c) GD_LAMBDA {
+            V mean{}, mean_square{};
+            GD_EACH_FACE(axis, side) {
+                const V rise = neighbour(s, u, c, axis, side) - at(s, u, c);
+                mean += share * rise;
+                mean_square += share * square(rise);
+            }
+            const V brightness = at(s, u, c) + mean;
+            const V variance = (speckle2 * brightness + gain) * brightness + floor;
+            return larger(T(2) * mean_square - square(mean), V{}) / larger(variance, splat<V>(T(TINY)));
+        });
+        s.store(out, 0, (T(1) + speckle2) / (speckle2 + larger(excess, splat<V>(T(1)))));
         return {V{}, V{}};
     }
 };

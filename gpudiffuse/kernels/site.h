@@ -5,6 +5,8 @@
 //   ndim, grid, image, has_holes  where it is
 //   load(field, channel, shift)   the values one shift away, clamped to the image
 //   store(field, channel, value)
+//   filtered(field, axis, taps, radius)  a symmetric filter of the first channel, mirrored at the borders
+//   unrolls                       whether long loops are worth unrolling
 //   inside(axis, side)            1 where the neighbour on that side is within the image, else 0
 //   position(axis)                the index in the whole image, not in the tile
 //   inverse_spacing(axis)

@@ -39,6 +39,11 @@ def evaluate(diffusivity: Diffusivity, s2: Array) -> Array:
     return DIFFUSIVITIES[diffusivity].of_square(s2)
 
 
+def number_of(name: str) -> int:
+    """What the kernels know a diffusivity by."""
+    return list(DIFFUSIVITIES).index(name)
+
+
 def peak(diffusivity: Diffusivity) -> float | None:
     """The largest value of c; None for a user's function."""
     if callable(diffusivity):

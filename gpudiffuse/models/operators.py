@@ -77,7 +77,8 @@ def _capped(conductance: float, a_max: float | None) -> float:
     return min(conductance, a_max / 2)
 
 
-def _inverse_square(k: float) -> float:
+def inverse_square(k: float) -> float:
+    """1 / k^2, within the range of float32."""
     return min(k**-2, _LARGEST_FACTOR)
 
 
@@ -217,8 +218,8 @@ class PeronaMalik(Operator):
             "PeronaMalik",
             totals,
             io=io,
-            inverse_k2=_inverse_square(self.k),
-            kind=list(diffusivities.DIFFUSIVITIES).index(str(self.diffusivity)),
+            inverse_k2=inverse_square(self.k),
+            kind=diffusivities.number_of(str(self.diffusivity)),
             tangential=self.gradient == "full",
         )
 
@@ -269,7 +270,7 @@ class Charbonnier(Operator):
     def _launch(self, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:
         conductance = state.buffer("diffusivity")
         weight = state.plane("weight", self.weight, at_least=0)
-        state.launch("PixelDiffusivity", u=io["u"], weight=weight, out=conductance, inverse_k2=_inverse_square(self.k))
+        state.launch("PixelDiffusivity", u=io["u"], weight=weight, out=conductance, inverse_k2=inverse_square(self.k))
         state.launch("Heat", totals, io=io, conductance=conductance)
 
     def _traits(self) -> Traits:

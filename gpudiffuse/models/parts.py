@@ -32,6 +32,8 @@ class Traits:
     obstacle: str | None = None
 
     # The rest concern operators only.
+    # Whether it has a tensor in place of `Weights`.
+    is_tensor: bool = False
     # Which of its `Weights` an implicit step must store.
     stored_weights: tuple[str, ...] = ("lower", "upper")
     # Whether the exact solution stays within the image's range, or within that range and zero.
@@ -72,6 +74,7 @@ class Operator(Part, abc.ABC):
     See Also
     --------
     Weights, State, Model
+    TensorOperator : For diffusion that is oblique to the axes.
 
     Examples
     --------

@@ -53,6 +53,8 @@ class State:
         S(u). Modulators and constraints may use it.
     step : int
         The step being taken, from 1.
+    time : float
+        The time at which that step starts.
     domain : Domain
         Finite differences that respect spacing, borders and holes.
     xp : module
@@ -66,9 +68,11 @@ class State:
         self.statistics = statistics
         self.xp = domain.xp
         self.step = 0
+        self.time = 0.0
         # The terms of the current step.
         self.su: Array = None  # type: ignore[assignment]  # set before any part but the operator runs
         self.weights: dict[int, Weights] = {}
+        self.tensor_diagonal: Array | None = None  # stands for the sum of the weights, with a user's tensor
         self.modulator: Field = 1.0
         self.rate: Field = 1.0  # the modulator for each channel
         self.constraint: Field = 0.0

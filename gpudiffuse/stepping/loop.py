@@ -39,6 +39,11 @@ class Problem:
             raise TypeError(f"model must be a Model such as Model(CCAD()), got {model!r}")
         if not isinstance(stepper, Stepper):
             raise TypeError(f"stepper must be a stepper such as ThetaADI(dt=1.0), got {stepper!r}")
+        if traits_of(model.operator).is_tensor and scheme_of(stepper, axes=2).implicit_weight is not None:
+            raise ValueError(
+                f"{type(model.operator).__name__} has mixed derivatives, which {type(stepper).__name__} cannot solve "
+                "for; use an explicit stepper"
+            )
         if steps is not None and tol is None and max_steps is None:
             return cls(model, stepper, _checks.integer("steps", steps))
         if steps is not None or tol is None:
@@ -120,6 +125,7 @@ def integrate(
     with np.errstate(all="ignore"):  # a blow-up is reported once, after the run
         _presmooth(state, problem.model)
         while state.step < problem.steps:
+            state.time = state.step * problem.stepper.dt
             state.step += 1
             if isinstance(state, CompiledState):
                 change = history.next_slot(state)

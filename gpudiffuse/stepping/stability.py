@@ -64,6 +64,7 @@ class StabilityGuard:
 
     def __init__(self, state: State, model: Model, stepper: Stepper) -> None:
         self._stepper = stepper
+        self._is_tensor = traits_of(model.operator).is_tensor
         self._watched: StabilityLimit | None = None
         self._worst: Array | None = None
         limit = scheme_of(stepper, len(state.domain.axes)).limit
@@ -118,7 +119,8 @@ class StabilityGuard:
     def _check(self, limit: StabilityLimit, stiffness: float) -> None:
         stepper = self._stepper
         if stiffness > self._allowed:
+            alternative = "" if self._is_tensor else ", or use ThetaADI or AOS"
             raise ValueError(
                 f"dt = {stepper.dt:g} is beyond the stability limit of {type(stepper).__name__} for this model and "
-                f"spacing, {limit.largest_dt(stiffness):.6g}; take more and smaller steps, or use ThetaADI or AOS"
+                f"spacing, {limit.largest_dt(stiffness):.6g}; take more and smaller steps{alternative}"
             )

@@ -1,5 +1,6 @@
 """Evaluates a model's S, R and M for one step, on either engine."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,18 @@ from ..backend.arrays import Array, Field
 from ..backend.namespace import add_up, asarray_like
 from ..models.parts import Model, launch_coefficient, launch_operator, traits_of
 from ..models.state import CompiledState, State, Weights
+from ..models.tensors import TensorOperator
+from .tensor_terms import evaluate_tensor
 
 
 def evaluate(state: State, model: Model) -> None:
     """Fill in the state's weights, su, constraint, modulator and rate, on the array engine."""
-    for axis in state.domain.axes:
-        state.weights[axis] = _walled_weights(state, model, axis)
-    state.su = apply_operator(state, state.u)
+    if isinstance(model.operator, TensorOperator):
+        evaluate_tensor(state, model.operator, functools.partial(_checked, state, "a tensor's entry"))
+    else:
+        for axis in state.domain.axes:
+            state.weights[axis] = _walled_weights(state, model, axis)
+        state.su = apply_operator(state, state.u)
     if model.constraint is not None:
         state.constraint = _checked(state, "the constraint", model.constraint(state))
     if model.modulator is not None:
@@ -65,6 +71,8 @@ def apply_operator(state: State, field: Array) -> Array:
 
 def diagonal(state: State) -> Array:
     """The diagonal of S, with the weights of the current step."""
+    if state.tensor_diagonal is not None:
+        return state.tensor_diagonal
     return add_up(add_up(weights) for weights in state.weights.values())
 
 

@@ -26,6 +26,9 @@ def cases(plane):
         "drift": (Model(gd.Heat(plane + 0.5, 0.01, "zero")), ADI),
         "wave": (Model(gd.Directed()), gd.SecondOrder(0.2, velocity=plane)),
         "guided": (Model(gd.Directed(plane)), ADI),
+        "coherence": (Model(gd.CoherenceEnhancing(0.003, 0.8, 1.5, k=0.05, refresh=2)), gd.Explicit(0.1)),
+        "edges": (Model(gd.EdgeEnhancing(0.1, 0.5), gd.END(0.5), gd.Constant(plane)), gd.Explicit(0.05)),
+        "srad": (Model(gd.SRAD(0.4, gain=0.02, floor=0.01)), gd.AOS(0.5)),
     }
 
 

@@ -1,4 +1,4 @@
-"""The papers' methods, by name. Arguments are in units of the noise level.
+"""The methods that solve the papers' equation, by name. Arguments are in units of the noise level.
 
 A builder's parameters are the method's options. Those without a default here get theirs from
 defaults.json, which scripts/calibrate.py writes.
@@ -15,8 +15,11 @@ from ...models.linear import Directed, Heat
 from ...models.modulators import END, NSAD, InverseCurvature, Speckle
 from ...models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP
 from ...models.parts import Constraint, Model
-from .options import EDGE_STOPPING, TV_FIDELITY
+from ...models.speckle import SRAD
+from ...models.tensors import CoherenceEnhancing, EdgeEnhancing
+from .options import EDGE_STOPPING, FLATNESS, LEAST_RATE, NAMED_EDGE_STOPPING, TV_FIDELITY
 from .recipe import Recipe
+from .speckle import variance_options
 
 _Builder = Callable[..., Model]
 
@@ -175,3 +178,25 @@ def _hyperbolic_drift(diffusivity: Field = 1.0, drift: Any = 0.1, border: str = 
 def _stochastic(mu: float = 0.7, drift: Any = 0.1, border: str = "no-flux") -> Model:
     """the Kolmogorov equation of Barbu's stochastic model"""
     return Model(Heat(mu**2 / 2, drift, border))
+
+
+@_recipe("coherence-enhancing", stepper="explicit", wears_detail_away=False, special_options=(LEAST_RATE, FLATNESS))
+def _coherence_enhancing(
+    k: float, coherence: float, gradient_scale: float, rho: float, alpha: float = 0.001, refresh: int = 4
+) -> Model:
+    """Weickert's diffusion along lines, fibres and sheets, which closes their gaps"""
+    return Model(CoherenceEnhancing(coherence, gradient_scale, rho, alpha, k, refresh))
+
+
+@_recipe("edge-enhancing", stepper="explicit", special_options=(NAMED_EDGE_STOPPING,))
+def _edge_enhancing(
+    k: float, gradient_scale: float, diffusivity: str = "rational", rho: float = 0.0, refresh: int = 1
+) -> Model:
+    """Weickert's diffusion that slows across edges and goes on along them"""
+    return Model(EdgeEnhancing(k, gradient_scale, diffusivity, rho, refresh))
+
+
+@_recipe("srad", stepper="explicit", zero="zero", from_noise=variance_options)
+def _srad(decay: float, q0: float | None = None, gain: float | None = None, floor: float | None = None) -> Model:
+    """Yu and Acton's speckle-reducing diffusion, which keeps the mean"""
+    return Model(SRAD(q0 or 0.0, decay, gain or 0.0, 1.0 if floor is None else floor))

@@ -16,6 +16,7 @@ from ...noise.detail import DETAIL_STEPS, Detail
 from ...stepping.loop import Problem, integrate
 from ...stepping.stepper import scheme_of
 from ..base import Denoiser, Method, Needs, Noise, Sample, Settings, Tile
+from ..calibration import SPACING_MARGIN
 from . import defaults
 from .brightness import without_drift
 from .problem import build_model, build_problem, halo_of
@@ -26,8 +27,6 @@ _ALIGNMENT = 4
 # The floats that a run holds for each pixel: copies of the image, two weights for each axis, and M, R and a spare.
 _IMAGES_HELD = 6
 _PLANES_HELD = 3
-# A measured spacing is rounded down, and diffusing too far across slices costs more than too little.
-_SPACING_MARGIN = 2.0
 _SKEWED_NOISE = ("poisson", "speckle")
 
 
@@ -129,9 +128,11 @@ def method_of(recipe: Recipe) -> Method:
 def configure(recipe: Recipe, settings: Settings, sample: Sample, noise: Noise) -> PdeDenoiser:
     """Choose a recipe's defaults for some images, and the units to solve in."""
     if not settings.sigma_is_stated:  # with sigma, these methods keep their results
-        settings = settings.with_spacing_of(sample.slices, _SPACING_MARGIN)
+        settings = settings.with_spacing_of(sample.slices, SPACING_MARGIN)
     colour = noise.sigmas.shape[1] > 1
     values = defaults.resolve(recipe, settings.given, sample.detail, settings.space, colour=colour)
+    if recipe.from_noise:
+        values = recipe.from_noise(settings.given, sample, noise) | values
     if _checks.is_array(values.get("guide")):
         values["guide"] = _matched_guide(values["guide"], sample, noise.sigmas * settings.strength)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from types import NoneType
 from typing import Any
 
@@ -52,11 +53,19 @@ _OF_MODELS = (
     Option("drift", "larger confines the drift to one corner", bounds=_NOT_NEGATIVE, also=(NoneType, tuple, list)),
     Option("guide", "an image to follow; by default the smoothed input", also=(NoneType,), per_pixel=True),
     Option("rate", "larger diffuses faster", bounds=_POSITIVE),
+    Option("coherence", "squared gradients must differ by about this much between directions", bounds=_POSITIVE),
+    Option("gradient_scale", "the width of a Gaussian that blurs the image for its gradient", bounds=_NOT_NEGATIVE),
+    Option("rho", "the width of a Gaussian over which orientation is averaged", bounds=_NOT_NEGATIVE),
+    Option("refresh", "the tensor is found again after this many steps", int, bounds={"at_least": 1}),
+    Option("q0", "the speckle's standard deviation over the brightness", bounds=_NOT_NEGATIVE),
+    Option("gain", "the noise's variance for each unit of brightness, besides speckle"),
+    Option("floor", "the noise's variance at a brightness of 0"),
+    Option("decay", "how fast the noise is taken to fade", bounds=_NOT_NEGATIVE),
 )
 # By the name of a builder's parameter in catalogue.py.
 MODEL_OPTIONS = {option.name: option for option in _OF_MODELS}
 
-# These two give a name above another meaning, in one method each.
+# These give a name above another meaning, in one method each.
 TV_FIDELITY = Option(
     "fidelity",
     "larger stays closer to the input; a word lets the noise level set it",
@@ -67,6 +76,9 @@ TV_FIDELITY = Option(
 EDGE_STOPPING = Option(
     "diffusivity", "how diffusion falls with the gradient", str, choices=tuple(DIFFUSIVITIES), also=(Callable,)
 )
+NAMED_EDGE_STOPPING = replace(EDGE_STOPPING, also=())
+LEAST_RATE = Option("alpha", "the rate of diffusion across a fibre", bounds={"at_least": 0, "at_most": 1})
+FLATNESS = Option("k", "gradients below it count as flat; 0 is the paper's model", bounds=_NOT_NEGATIVE)
 
 
 def _of_steppers(name: str, help: str, *steppers: str, **facts: Any) -> Option:

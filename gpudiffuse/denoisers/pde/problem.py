@@ -7,6 +7,7 @@ from typing import Any
 
 from ...backend.layout import Space
 from ...models.parts import Model, drift_stiffness_of, effective_of, largest_of, traits_of
+from ...models.tensors import tensor_diagonal
 from ...stepping.loop import Problem
 from ...stepping.stepper import StabilityLimit, Stepper, scheme_of
 from ..base import Settings
@@ -32,6 +33,9 @@ def build_model(recipe: Recipe, values: Mapping[str, Any], strength: float) -> M
             arguments[name] = arguments[name] / strength
     if "presmoothing" in arguments:
         arguments["presmoothing"] *= min(strength, 1) ** 0.5
+    for name in ("q0", "gain"):  # all of SRAD's variance must grow, as its floor does in these units
+        if arguments.get(name):
+            arguments[name] *= strength
     if "rate" in arguments:  # it multiplies an intensity, which has shrunk as much
         arguments["rate"] *= strength
     return dataclasses.replace(recipe.build(**arguments), chroma=values.get("chroma", 1.0))
@@ -109,6 +113,8 @@ def _safe_dt(model: Model, limit: StabilityLimit, space: Space) -> float:
     """A step that is short of the stability limit. A signal takes an image's, as its results must be kept."""
     rate = _fastest_rate(model)
     diagonal = rate * sum(2 / distance**2 for distance in space.spacing)
+    if traits_of(model.operator).is_tensor:
+        diagonal = tensor_diagonal(rate, space.spacing)
     diagonal = max(diagonal, drift_stiffness_of(model.operator, rate, space))
     constraint = 0.0 if model.constraint is None else largest_of(model.constraint)
     stiffness = limit.diffusion * diagonal + limit.constraint * constraint

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...models.parts import Model
 from ...noise.stabiliser import Zero
+from ..base import Noise, Sample
 from ..option import Option
 from .options import COMMON_OPTIONS, MODEL_OPTIONS, STEPPER_OPTIONS
 
@@ -25,10 +26,14 @@ class Recipe:
     # More of them for chroma, which diffuses faster, and for a third axis, which ADI splits less well.
     steps_for_colour_or_volume: int | None = None
     zero: Zero = "middle"
+    # False for a model that is meant for detailed images, and so must not stop short on them.
+    wears_detail_away: bool = True
     # Fields of the stepper that differ from its class's defaults.
     stepping: Mapping[str, Any] = field(default_factory=dict)
     # Defaults that change in an image with stars or lamps.
     with_outliers: Mapping[str, Any] = field(default_factory=dict)
+    # Finds the options that describe the noise itself. It is told which options were given.
+    from_noise: Callable[[Mapping[str, Any], Sample, Noise], dict[str, Any]] | None = None
     # Options that mean something else here than in MODEL_OPTIONS.
     special_options: tuple[Option, ...] = ()
 

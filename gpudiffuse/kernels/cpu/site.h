@@ -47,6 +47,7 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
     static constexpr bool has_holes = path == Path::HOLES;
     static constexpr bool inner = path == Path::FAST;
     static constexpr bool fast = inner || path == Path::FULL;
+    static constexpr bool unrolls = fast && ndim == 2;
     static constexpr auto ALL_LANES = std::make_index_sequence<LANES<T>>{};
 
     const Grid<T>& grid;
@@ -101,6 +102,27 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
         // Some processors take twenty times as long over a masked store.
         if (fast || present == LANES<T>) gd::store(address(field, channel), v);
         else here.store(address(field, channel), v);
+    }
+    GD_INLINE V filtered(const Field<T>& field, int axis, const T* taps, int radius) const {
+        const T* const centre = address(field, 0);
+        const int place = axis == X ? x : axis == 1 ? row.y : row.z;
+        const int length = grid.size[axis];
+        const Index stride = axis == X ? 1 : Index(grid.size[X]) * (axis == 1 ? 1 : grid.size[1]);
+        V sum{};
+        if (present == LANES<T> && place >= radius && place + radius + (axis == X ? LANES<T> : 1) <= length) {
+            for (int i = radius; i > 0; --i)
+                sum += taps[i] * (gd::load(centre - i * stride) + gd::load(centre + i * stride));
+            return sum + taps[0] * gd::load(centre);
+        }
+        for (int i = -radius; i <= radius; ++i) {
+            V values{};
+            if (axis != X) values = here.load(centre + (mirror(place + i, length) - place) * stride, V{});
+            else if (x + i >= 0 && x + i + LANES<T> <= length) values = gd::load(centre + i);
+            else
+                for (int lane = 0; lane < present; ++lane) values[lane] = centre[mirror(x + lane + i, length) - x];
+            sum += tap(taps, i) * values;
+        }
+        return sum;
     }
     GD_INLINE V inside(int axis, int side) const {
         const V one = splat<V>(T(1));

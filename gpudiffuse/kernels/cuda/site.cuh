@@ -28,6 +28,7 @@ template <class Real, int Dimensions> struct Site {
     using T = Real;
     using V = Real;
     static constexpr int ndim = Dimensions;
+    static constexpr bool unrolls = ndim == 2;
 
     const Grid<T>& grid;
     int image, z, y, x;
@@ -52,6 +53,15 @@ template <class Real, int Dimensions> struct Site {
     }
     GD_INLINE T load(const Field<T>& field, int channel, Shift shift) const { return *address(field, channel, shift); }
     GD_INLINE void store(const Field<T>& field, int channel, T v) const { *address(field, channel, Shift{}) = v; }
+    GD_INLINE T filtered(const Field<T>& field, int axis, const T* taps, int radius) const {
+        const T* const centre = address(field, 0, Shift{});
+        const int place = coordinate(axis);
+        const Index stride = axis == X ? 1 : Index(grid.size[X]) * (axis == 1 ? 1 : grid.size[1]);
+        T sum = 0;
+        for (int i = -radius; i <= radius; ++i)
+            sum += tap(taps, i) * centre[(mirror(place + i, along(grid.size, axis)) - place) * stride];
+        return sum;
+    }
     GD_INLINE T inside(int axis, int side) const {
         return T(side < 0 ? coordinate(axis) > 0 : coordinate(axis) + 1 < along(grid.size, axis));
     }
