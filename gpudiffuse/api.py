@@ -1,5 +1,6 @@
 """The front door: `denoise`, and the calls that say what it would do."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from .backend import devices
 from .backend.arrays import UserArray, is_from, numpy_dtype
 from .backend.layout import BatchAxis, ChannelAxis, Layout
 from .backend.namespace import as_array, as_kind_of, working_dtype
+from .backend.progress import reported_to
 from .noise.estimate import NoiseEstimate, estimate_of
 from .pipeline.explanation import Explanation, explanation_of
 from .pipeline.pixels import Pixels
@@ -35,6 +37,7 @@ def denoise(
     dtype: Any = None,
     device: str | None = None,
     engine: str = "auto",
+    progress: Callable[[float], object] | None = None,
     **method_options: Any,
 ) -> UserArray:
     """Remove noise from a signal, an image, a volume, or a series or batch of them.
@@ -45,10 +48,10 @@ def denoise(
         Integers or floats on any scale, from NumPy, CuPy, PyTorch, Dask or any array-API library. It
         is never changed. NaN and infinity count as holes.
     method : str
-        One of `methods()`. "auto" is the one that measures best, and may change between releases.
+        One of `methods()`. "auto" is "learned", and may change between releases.
     sigma : float, one per channel, or array, optional
         The noise's standard deviation, in the image's own units. Larger is smoother. It is estimated
-        if left out; if given, ``noise="auto"`` means white Gaussian noise. For the learned method it
+        if left out; if given, ``noise="auto"`` means white Gaussian noise. For the learned methods it
         may be a map, of the image's shape or its spatial shape, with a level for each pixel.
     strength : float
         Larger is smoother, and 0 returns the input.
@@ -78,6 +81,10 @@ def denoise(
         "cuda:all" shares the chunks of a Dask array among all GPUs.
     engine : {"auto", "array", "compiled"}
         "auto" runs kernels where they apply, and array operations elsewhere.
+    progress : callable, optional
+        It is called on the calling thread, several times a second, with the fraction of the work that is done.
+        That starts at 0, never falls, and is 1 at the end. An exception from it stops the call. It does not
+        change the result. A Dask array does no work here, so it cannot take one.
     **method_options
         The method's own parameters, in units of the noise level; see docs/methods.md.
 
@@ -85,6 +92,7 @@ def denoise(
     -------
     array
         Of the input's shape, array type and device, and within its range. Lazy for a Dask array.
+        An xarray, pandas or Pillow object gives a NumPy array; `gpudiffuse.xarray` keeps the labels.
 
     See Also
     --------
@@ -116,12 +124,16 @@ def denoise(
         engine=engine,
         **method_options,
     )
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of the fraction that is done, got {progress!r}")
     if _is_lazy(array):
+        if progress is not None:
+            raise ValueError("a Dask array is denoised when it is computed; use Dask's ProgressBar, not progress")
         from .scale.lazy import denoise_lazily
 
         return denoise_lazily(request, array, mask)
     devices.choose(device, array)  # a missing GPU is an error even if there is no noise
-    with devices.working_where(array):
+    with reported_to(progress), devices.working_where(array):
         denoised = denoise_whole(request, Pixels.of(request.layout, array, mask))
         result = request.layout.to_outer(denoised.values)
     if is_from("numpy.ma", "MaskedArray", image):

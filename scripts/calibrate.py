@@ -81,10 +81,12 @@ SEARCHED = {
         "fidelity": [0.85, 0],
         "max_fidelity": [30, 0],
     },
-    **{(name, "grey"): {"weight": [0.82, -0.25]} for name in ("rof", "tgv")},
-    ("coherence-enhancing", "grey"): {"time": [6.0, -0.35], "k": [0.3, 0.15], "rho": [2.0, -0.15]},
+    **{(name, "grey"): {"weight": [0.76, -0.2]} for name in ("rof", "tgv")},
+    ("coherence-enhancing", "grey"): {"time": [8.0, -0.45], "k": [0.32, 0.15], "rho": [2.3, -0.3]},
     ("nsad", "grey"): {"c": [1.0, -0.25]},
 }
+# A fit would lower the two weights until single noisy pixels survive on flat ground, and would leave gaps in lines.
+NOT_FITTED = {("rof", "grey"), ("tgv", "grey"), ("coherence-enhancing", "grey")}
 PULL = 0.2
 PULL_IF_SEARCHED = 1.5
 # An explicit method gains a little from ever more steps; this is what a step must gain, in dB.
@@ -194,6 +196,8 @@ class Surveyed:
 def calibrate(name: str, kind: str, start: Row, data: Examples) -> Row:
     """Fit one row of the table. The unknowns are the log of each value's change, and twice each exponent's."""
     start = start | SEARCHED.get((name, kind), {})
+    if (name, kind) in NOT_FITTED:
+        return start
     pull = PULL_IF_SEARCHED if (name, kind) in SEARCHED else PULL
     fits_exponents = kind != "volume"
     rows = calibration.table().setdefault(name, {})

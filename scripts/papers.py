@@ -1,8 +1,6 @@
 """Reruns the five papers' tables, and prints theirs beside ours as Markdown. Needs GPUDIFFUSE_DATA.
 
-    python scripts/papers.py
-
-"Reference" is a separate, plain float64 implementation of the same reading of each paper.
+python scripts/papers.py
 """
 
 import dataclasses
@@ -23,7 +21,7 @@ class Row:
     table: str
     case: str
     paper: float | None
-    reference: float | None
+    reference: float | None  # what the tests hold ours to; another implementation of the same reading gave it
     ours: float
 
 
@@ -178,6 +176,6 @@ def experiments(data):
 
 
 if __name__ == "__main__":
-    print("| experiment | case | paper | reference | ours |\n|---|---|---|---|---|")
+    print("| experiment | case | paper | ours |\n|---|---|---|---|")
     for row in experiments(Path(os.environ["GPUDIFFUSE_DATA"])):
-        print(f"| {row.table} | {row.case} | {row.paper or ''} | {row.reference or ''} | {row.ours:.2f} |")
+        print(f"| {row.table} | {row.case} | {row.paper or ''} | {row.ours:.2f} |")

@@ -59,3 +59,16 @@ def test_itk_curvature_flow():
     theirs = itk.GetArrayFromImage(itk.CurvatureFlow(itk.GetImageFromArray(disc), 0.1, 100))
     ours = gd.solve(disc, gd.Model(gd.CCAD(q=1, eps=1e-4)), gd.Explicit(0.1), steps=100).image
     assert rms(ours - theirs) < 0.05 * rms(disc - theirs)
+
+
+def test_scikit_image_tv_to_convergence():
+    ours = gd.denoise(IMAGE, "rof", sigma=0.08, weight=0.1 / 0.08)
+    assert_alike(ours, restoration.denoise_tv_chambolle(IMAGE, weight=0.1, eps=0, max_num_iter=1000), 0.01)
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("Gauss", "exponential"), ("quadratic", "rational")])
+def test_diplib_perona_malik(theirs, ours):
+    diplib = peer("diplib")
+    expected = np.asarray(diplib.PeronaMalikDiffusion(diplib.Image(IMAGE, None), 5, 0.15, 0.2, theirs))
+    result = gd.solve(IMAGE, gd.Model(gd.PeronaMalik(0.15, ours)), gd.Explicit(0.2), steps=5).image
+    np.testing.assert_allclose(result[5:-5, 5:-5], expected[5:-5, 5:-5], atol=1e-5)  # its border is zero

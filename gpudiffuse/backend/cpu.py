@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from . import buffers
+from . import buffers, progress
 from .arrays import Array, HostArray
 from .launcher import Grid, Launcher
 
@@ -120,4 +120,7 @@ class CpuLauncher(Launcher):
         assert module is not None
         assert not packed.varying, "only CUDA takes arguments for each image"
         totals = 0 if statistic is None else self.address(statistic)
-        module.launch(kernel, grid.double, bytes(self.pack_grid(grid)), bytes(packed), totals, self._threads)
+        on_progress = progress.pulse if progress.is_watched() else None
+        module.launch(
+            kernel, grid.double, bytes(self.pack_grid(grid)), bytes(packed), totals, self._threads, on_progress
+        )

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from . import progress
 from .arrays import Array, DType, HostArray
 from .launcher import Grid, Launcher
 from .signatures import KERNELS, constants, loops
@@ -183,7 +184,7 @@ def planes_of_squares(kernel: str) -> int:
 
 
 class CudaLauncher(Launcher):
-    """Launches on the current stream of one device. It never waits for the device."""
+    """Launches on the current stream of one device. It waits for the device only to report progress."""
 
     def __init__(self, device: Gpu, algorithm: str = "auto") -> None:
         self._device = device
@@ -229,6 +230,8 @@ class CudaLauncher(Launcher):
             self._device.run(name, blocks, shape.threads, (*common, packed))
         if statistic is not None:
             self._device.run(expression("finish", grid.double, grid.ndim), batch, THREADS, common)
+        if progress.is_watched():  # launches return at once, so the reports would run ahead of the work
+            self._device.fetch(self._reserve("nothing", 1, np.uint8))
 
     def _reserve(self, name: str, size: int, dtype: Any) -> Array:
         """Scratch memory of at least this size, which later launches reuse."""

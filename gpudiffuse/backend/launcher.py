@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from . import progress
 from .arrays import Array, DType, Field, numpy_dtype
 from .per_image import Numbers, Rows
 from .signatures import structure
@@ -75,6 +76,7 @@ class Launcher(abc.ABC):
     def launch(self, kernel: str, grid: Grid, totals: Array | None = None, **arguments: Any) -> None:
         """Run a kernel. `totals`, float64 of shape (2, batch), receives each image's mean and peak."""
         self._start(kernel, grid, self.pack(kernel, grid, arguments), totals)
+        progress.pulse()
 
     def pack(self, name: str, grid: Grid, values: Mapping[str, Any]) -> Any:
         """Fill a struct by member name. Members left out are zero; nested structs are given as dicts."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import cupy_device
+from . import cupy_device, progress
 from .arrays import Array, DType, Field, HostArray, Namespace, UserArray, is_from
 
 _WITHOUT_CUPY = (
@@ -128,6 +128,7 @@ def section(array: Array, axis: int, start: int | None, stop: int | None, step: 
 
 def shifted(array: Array, axis: int, side: int) -> Array:
     """Return each element's neighbour on one side, -1 or 1, with the edge replicated."""
+    progress.pulse()  # every stencil of the array engine comes through here
     length = array.shape[axis]
     if side < 0:
         parts = [section(array, axis, 0, 1), section(array, axis, 0, length - 1)]

@@ -45,7 +45,9 @@ _LEAST_WHITENESS = -1.5
 # Noise is uneven if this share of the patches has that much more of it. A patch measures it within 9%.
 _MOST_LOUDER_SHARE = 0.03
 _LOUDER_VARIANCE = 1.6
-_STRONG_EDGES = 4  # a patch's spread, in sigma
+# Edges are many if this share of the patches has a spread of so many sigma. Noise alone gives 1, within 9%.
+_SHARE_WITH_EDGES = 0.25
+_STRONG_EDGES = 1.4
 _MOST_WHITE_TILT = 1.25
 _MOST_TIED_SHARE = 0.2  # of neighbouring pixels; white noise of 1.4 steps gives as many
 _MOST_DOUBT = 0.38  # in the log of the variance, so a fifth of sigma
@@ -107,7 +109,10 @@ def with_sensor(
     if (sigmas < least * units).all() and not is_named and not is_proven:
         return NoiseModel.white(np.zeros_like(model.sigmas))
 
-    agrees = 1 / _MOST_BELOW < _typical_ratio(model, readings, channels) < _MOST_ABOVE
+    ratio = _typical_ratio(model, readings, channels)
+    if is_proven and ratio >= _MOST_ABOVE:  # uneven noise would only raise the sensor's level
+        return model
+    agrees = 1 / _MOST_BELOW < ratio < _MOST_ABOVE
     is_plain = model.kind == "gaussian" and not model.correlation
     looks_white = all(reading.whiteness > _least_whiteness(model, spectra, patches) for reading in readings)
     stays_plain = (agrees and is_plain and looks_white) or (is_proven and not agrees)
@@ -133,14 +138,14 @@ def _least_whiteness(model: NoiseModel, spectra: Spectra | None, patches: Survey
 
 
 def _is_white_between_strong_edges(model: NoiseModel, spectra: Spectra | None, patches: Survey) -> bool:
-    """Whether the quiet blocks are white in every band, and far quieter than a typical patch.
+    """Whether the quiet blocks are white in every band, and clearly quieter than many patches.
 
     Such edges can hide the noise from the sensor. Fine print is white too, but as loud as its patches.
     """
     if model.clipped or not is_surely_white(model, spectra, first_band=0):
         return False
     spreads = _spreads(patches.without_holes()) * (patches.unit / model.sigmas)[:, None]
-    return bool(np.count_nonzero(spreads > _STRONG_EDGES) > spreads.size / 2)
+    return bool(np.count_nonzero(spreads > _STRONG_EDGES) > _SHARE_WITH_EDGES * spreads.size)
 
 
 @per_plane

@@ -53,7 +53,7 @@ def _tables() -> _Tables:
     half_of = (down + across) % 2
     groups = [(band_of == band) & (half_of == half) for half in (0, 1) for band in range(BANDS)]
     groups += [(down < 3) & (across > 4), (down > 4) & (across < 3)]
-    members = np.array(groups, np.float32).T
+    members = np.array(groups, float).T
     sizes = members.sum(axis=0)
     return _Tables(dct, members / sizes, sizes[: 2 * BANDS].reshape(2, BANDS))
 
@@ -99,7 +99,7 @@ def _measured_by_arrays(survey: Survey) -> tuple[Array, Array, Array]:
     """Each block's energies, how far its mean is above its first pixel, and whether it shows noise."""
     values = survey.values
     xp = namespace(values)
-    centred = xp.reshape(survey.centred(), (*values.shape[:-2], BLOCK**2))
+    centred = xp.reshape(survey.centred(numpy_dtype(values)), (*values.shape[:-2], BLOCK**2))
     coefficients = centred @ asarray_like(centred, np.kron(_tables().dct, _tables().dct))
     energies = (coefficients * coefficients) @ asarray_like(centred, _tables().averages)
     rises = xp.sum((values - values[..., :1, :1]) / BLOCK**2, axis=(-2, -1))

@@ -7,6 +7,7 @@ is whole in memory, on a GPU, in tiles, or inside a border of holes.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -193,13 +194,13 @@ class Survey(Sampled):
         dtype = numpy_dtype(self.values)
         return np.asarray(1 / (1 / half_range).clip(max=np.finfo(dtype).max).astype(dtype).astype(np.float64))
 
-    def centred(self) -> Array:
+    def centred(self, dtype: Any = np.float32) -> Array:
         """The blocks less their first pixels, in `unit`. Thus float32 serves for any offset and size."""
         values = self.values
         with np.errstate(all="ignore"):  # blocks with holes may overflow, and are not used
             centred = values - values[..., :1, :1]
             centred *= asarray_like(values, (1 / self.unit)[..., None, None, None])
-            return cast(centred, np.float32)
+            return cast(centred, dtype)
 
     def middles(self) -> HostArray:
         """(...): a typical intensity, which outliers and holes do not move."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import devices, lanes
+from ..backend import devices, lanes, progress
 from ..backend import engine as engines
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
@@ -20,6 +20,8 @@ from .plan import LEAST_HOLE_FILL, Plan
 from .request import Request
 from .rounding import warn_if_light_is_lost
 from .statistics import Replayed
+
+_SPAN_OF_THE_RUN = (0.02, 0.98)  # of the time, as it is reported
 
 
 class Averaged(NamedTuple):
@@ -119,7 +121,8 @@ def smoothed(
     if statistics is None and plan.statistics is not None:
         statistics = Replayed(plan.statistics, image)
     valid = _valid_in_any(pixels, channels)
-    image = plan.denoiser.run(Tile(image, launcher, origin, valid, counted, statistics, variance, frame))
+    with progress.part(*_SPAN_OF_THE_RUN):
+        image = plan.denoiser.run(Tile(image, launcher, origin, valid, counted, statistics, variance, frame))
     image = stabiliser.inverse(image, launcher)
     if before is not None:
         image = _with_light_restored(plan, image, before, pixels, launcher)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend import engine as engines
+from ..backend import progress
 from ..backend.arrays import HostArray
 from ..noise import rician
 from ..noise.blind import ENOUGH_BLOCKS, estimate_model, is_surely_white
@@ -51,6 +52,7 @@ def find_noise(request: Request, sampler: Sampler) -> Findings:
     models = _models_by_formula(request, survey, spectra, given_sigmas)
     if models is not None and asks_sensor(request, sampler.extent):
         for row, model in enumerate(models):
+            progress.pulse()
             # A method that takes only the level has nothing to gain, and may be faster than the sensor.
             own_spectra = None if spectra is None else spectra[row]
             if request.method.is_steered or not is_surely_white(model, own_spectra):
@@ -100,6 +102,7 @@ def _models_by_formula(
         return None
     models = []
     for row in range(images):
+        progress.pulse()
         own_spectra = None if spectra is None else spectra[row]
         own_sigmas = None if given_sigmas is None else given_sigmas[row]
         if kind == "rician":

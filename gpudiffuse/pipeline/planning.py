@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backend import progress
 from ..backend.arrays import HostArray
 from ..denoisers.base import Noise, Sample
 from ..noise.detail import Detail, measure_detail, typical_details
@@ -101,6 +102,7 @@ def _plan_surveyed(request: Request, sampler: Sampler, cubes: Cubes | None) -> I
         keys.insert(0, np.arange(len(images)))
 
     for rows in _sets_of_equal_rows(np.column_stack(keys)):
+        progress.pulse()
         plan = Plan(
             request=request,
             images=images[rows],

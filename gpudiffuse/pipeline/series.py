@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import engine as engines
+from ..backend import progress
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
 from ..backend.namespace import cast, clipped, namespace
@@ -27,6 +28,9 @@ _SLAB_VALUES = 1 << 20  # frames are denoised about so many values at a time, to
 # The first result gives way as the share of the variance that is left falls from the first of these to the second.
 _HANDOVER = (0.75, 0.45)
 _DETAIL_WINDOW = 1  # the level of the pyramid over which lost detail is told from noise
+# Of the time, as it is reported. The second is a share of what the first leaves.
+_SHARE_OF_FIRST_PASS = 0.35
+_SHARE_OF_AVERAGING = 0.45
 
 
 class Placed(NamedTuple):
@@ -52,18 +56,25 @@ def apply_to_series(
 def _denoised(run: "_Run", series: HostArray, frames: range) -> Array:
     request = run.plans[0].plan.request
     wanted = np.sort(series[:, frames.start : frames.stop], axis=None)
-    alone = run.denoised_alone()
+    with progress.part(0, _SHARE_OF_FIRST_PASS):
+        alone = run.denoised_alone()
     result = cast(namespace(alone.noisy).zeros_like(alone.noisy[: len(wanted), ...]), request.dtype)
-    for images in series:
+    trust = min(request.settings.strength, 1) ** 2
+
+    def finish_series(images: HostArray) -> None:
         own_images = images[frames.start : frames.stop]
-        mean, left = averaged(alone.of_images(images), frames, min(request.settings.strength, 1) ** 2, run.launcher)
-        for plan, places in run.slabs(among=own_images):
-            rows = [np.searchsorted(own_images, places)]
-            own = alone.of_images(places)
-            image = run.denoised_again(
-                plan, own, pick(mean, rows, first_axis=0), pick(left, rows, first_axis=0), places
-            )
-            _put(result, np.searchsorted(wanted, places), finished(plan, image, run.pixels_of(plan, places)))
+        with progress.part(0, _SHARE_OF_AVERAGING):
+            mean, left = averaged(alone.of_images(images), frames, trust, run.launcher)
+        with progress.part(_SHARE_OF_AVERAGING, 1):
+            for plan, places in run.slabs(among=own_images):
+                rows = [np.searchsorted(own_images, places)]
+                own_mean, own_left = (pick(array, rows, first_axis=0) for array in (mean, left))
+                image = run.denoised_again(plan, alone.of_images(places), own_mean, own_left, places)
+                _put(result, np.searchsorted(wanted, places), finished(plan, image, run.pixels_of(plan, places)))
+
+    with progress.part(_SHARE_OF_FIRST_PASS, 1):
+        for images in progress.parts(list(series)):
+            finish_series(images)
     return result
 
 
@@ -90,11 +101,12 @@ class _Run:
         per_slab = max(1, min(_SLAB_VALUES // math.prod(self.pixels.values.shape[1:]), len(among) // 2))
         is_wanted = np.zeros(self.pixels.values.shape[0], bool)
         is_wanted[among] = True
+        slabs = []
         for plan, places in self.plans:
             rows = np.flatnonzero(is_wanted[places])
-            for first in range(0, len(rows), per_slab):
-                some = rows[first : first + per_slab]
-                yield Placed(plan.select(some), places[some])
+            slabs += [(plan, places, rows[first : first + per_slab]) for first in range(0, len(rows), per_slab)]
+        for plan, places, rows in progress.parts(slabs, [len(rows) for _, _, rows in slabs]):
+            yield Placed(plan.select(rows), places[rows])
 
     def pixels_of(self, plan: Plan, places: HostArray) -> Pixels:
         return with_fill_marked(plan, self.pixels.of_images(places))

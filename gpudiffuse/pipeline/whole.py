@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, progress
 from ..backend.arrays import Array, HostArray
 from ..backend.namespace import cast, namespace
 from ..noise.extent import Extent
@@ -17,6 +17,8 @@ from .planning import plan_run
 from .request import Request
 from .sampling import measure
 from .series import Placed, apply_to_series
+
+_SHARE_OF_PLANNING = 0.03  # of the time, as it is reported
 
 
 class InMemory:
@@ -45,18 +47,24 @@ class Denoised(NamedTuple):
 def denoise_whole(request: Request, pixels: Pixels, frames: range | None = None) -> Denoised:
     """Plan and denoise images of the internal layout. Of a series, only these `frames` are returned."""
     with devices.working_where(pixels.values), np.errstate(over="ignore", under="ignore"):
-        source = InMemory(request, pixels)
-        plans = plan_run(request, source)
-        first_plan = next(plan for plan in plans if 0 in plan.images)
-        if request.time_axis is not None:
-            placed = [Placed(plan, plan.images) for plan in plans]
-            frames = frames or range(request.layout.shape[request.time_axis])
-            return Denoised(apply_to_series(placed, source.pixels, request.layout.series, frames), first_plan)
-        if len(plans) > 1 and request.settings.engine != "array" and devices.choose(request.device, pixels.values):
-            plans = joined(plans)
-        results = [apply_on_device(plan, source.pixels.of_images(plan.images)) for plan in plans]
-        if len(results) == 1:
-            return Denoised(results[0], first_plan)
-        order = np.argsort(np.concatenate([plan.images for plan in plans]))
-        in_order = pick(namespace(pixels.values).concat(results), [order], first_axis=0)
-        return Denoised(cast(in_order, request.dtype), first_plan)
+        with progress.part(0, _SHARE_OF_PLANNING):
+            source = InMemory(request, pixels)
+            plans = plan_run(request, source)
+        with progress.part(_SHARE_OF_PLANNING, 1):
+            values = _applied(request, plans, source.pixels, frames)
+    return Denoised(values, next(plan for plan in plans if 0 in plan.images))
+
+
+def _applied(request: Request, plans: list[Plan], pixels: Pixels, frames: range | None) -> Array:
+    if request.time_axis is not None:
+        placed = [Placed(plan, plan.images) for plan in plans]
+        frames = frames or range(request.layout.shape[request.time_axis])
+        return apply_to_series(placed, pixels, request.layout.series, frames)
+    if len(plans) > 1 and request.settings.engine != "array" and devices.choose(request.device, pixels.values):
+        plans = joined(plans)
+    in_turn = progress.parts(plans, [len(plan.images) for plan in plans])
+    results = [apply_on_device(plan, pixels.of_images(plan.images)) for plan in in_turn]
+    if len(results) == 1:
+        return results[0]
+    order = np.argsort(np.concatenate([plan.images for plan in plans]))
+    return cast(pick(namespace(pixels.values).concat(results), [order], first_axis=0), request.dtype)

@@ -17,6 +17,7 @@ from ..backend.cuda import Gpu
 from ..backend.lanes import LANES_PER_GPU
 from ..backend.layout import Layout
 from ..backend.namespace import to_host
+from ..backend.progress import reported_to
 from ..noise.extent import Extent
 from ..noise.survey import Lattice
 from ..pipeline.apply import apply_plan
@@ -65,6 +66,23 @@ class _Task(NamedTuple):
     run: Callable[[], Denoised]
 
 
+class _Tally:
+    """Turns how far one task has come into further shares of the whole."""
+
+    def __init__(self, progress: Callable[[float], None], values: int) -> None:
+        self._progress = progress
+        self._values = values
+        self._told = 0.0  # of the present task
+
+    def reach(self, window: Window, fraction: float) -> None:
+        self._progress((fraction - self._told) * math.prod(lengths(window)) / self._values)
+        self._told = fraction
+
+    def finish(self, window: Window) -> None:
+        self.reach(window, 1.0)
+        self._told = 0.0
+
+
 def denoise_streaming(
     request: Request,
     read: Reader,
@@ -81,6 +99,7 @@ def denoise_streaming(
     """
     layout = request.layout
     most_pixels = memory / bytes_per_pixel(request)
+    tally = _Tally(progress, math.prod(layout.shape))
     if client:
         # Tiles must be small enough to keep every worker busy, and for those under way to fit here.
         in_flight = _TASKS_PER_WORKER * max(1, sum(client.nthreads().values()))
@@ -91,13 +110,13 @@ def denoise_streaming(
     elif gpus := devices.choose_all(request.device):
         results = _run_on_gpus(gpus, request, read, most_pixels)
     else:
-        results = ((task.window, task.run()) for task in _tasks(request, read, most_pixels))
+        results = _run_here(_tasks(request, read, most_pixels), tally)
 
     first_plan = None
     for window, result in results:
         part = layout.with_shape(lengths(window))
         write(window, to_host(part.to_outer(result.values)))
-        progress(math.prod(part.shape) / math.prod(layout.shape))
+        tally.finish(window)
         first_plan = first_plan or result.plan
         del result  # or it would stay in memory while the next is computed
     assert first_plan is not None
@@ -143,6 +162,14 @@ def _batch_windows(layout: Layout, most_images: int) -> Iterator[Window]:
         steps[axis] = max(1, min(layout.shape[axis], most_images))
         most_images //= layout.shape[axis]
     return windows(layout.shape, steps)
+
+
+def _run_here(tasks: Iterable[_Task], tally: _Tally) -> Iterator[tuple[Window, Denoised]]:
+    def run(task: _Task) -> Denoised:
+        with reported_to(functools.partial(tally.reach, task.window)):
+            return task.run()
+
+    return ((task.window, run(task)) for task in tasks)
 
 
 def _run_on_gpus(

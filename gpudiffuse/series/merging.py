@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..backend import progress
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Launcher
 from ..backend.namespace import clipped, namespace
@@ -56,12 +57,12 @@ def merge(series: Series, frames: range, trust: float, launcher: Launcher | None
     per_block = max(1, _BLOCK_VALUES // math.prod(series.noisy.shape[1:]))
     before = Merged(series.noisy, series.variance)
     still_to_reach = REACH
-    for lags in _LAGS_BY_ROUND:
+    for lags in progress.parts(_LAGS_BY_ROUND):
         still_to_reach -= max(lags)
         first = max(0, (frames.start - still_to_reach) * series.images_per_frame)
         last = min(count, (frames.stop + still_to_reach) * series.images_per_frame)
         after = Merged(xp.empty_like(before.mean), xp.empty_like(before.variance))
-        for start in range(first, last, per_block):
+        for start in progress.parts(range(first, last, per_block)):
             block = slice(start, min(start + per_block, last))
             after.mean[block, ...], after.variance[block, ...] = _round(series, before, block, lags, trust, launcher)
         before = after

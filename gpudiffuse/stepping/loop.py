@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _checks
 from ..backend import engine as engines
+from ..backend import progress
 from ..backend.arrays import Array, HostArray
 from ..backend.launcher import Grid, Launcher
 from ..backend.namespace import contiguous, to_host
@@ -125,6 +126,7 @@ def integrate(
     with np.errstate(all="ignore"):  # a blow-up is reported once, after the run
         _presmooth(state, problem.model)
         while state.step < problem.steps:
+            progress.reach(state.step / problem.steps)
             state.time = state.step * problem.stepper.dt
             state.step += 1
             if isinstance(state, CompiledState):

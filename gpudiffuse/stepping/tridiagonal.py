@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import _checks
-from ..backend import devices
+from ..backend import devices, progress
 from ..backend import engine as engines
 from ..backend.arrays import Array, Field, HostArray, UserArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
@@ -153,6 +153,7 @@ def _thomas(lower: Array, diagonal: Array, upper: Array, rhs: Array) -> Array:
     uppers: list[Field] = [0.0]
     values: list[Field] = [0.0]
     for i in range(length):
+        progress.pulse()
         pivot = diagonal[i, ...] - lower[i, ...] * uppers[-1]
         uppers.append(upper[i, ...] / pivot)
         values.append((rhs[i, ...] - lower[i, ...] * values[-1]) / pivot)

@@ -143,6 +143,7 @@ class Network:
 
     def start_from(self, weights: dict[str, Tensor]) -> None:
         """Take the weights of another network. If that is grey and this is not, they serve for brightness."""
+        weights = self._with_own_steps(weights)
         filters = weights["analysis"].shape[2]
         if filters < self.spec.filters:
             own = self.weights()
@@ -160,6 +161,12 @@ class Network:
             own["mixing"] = torch.cat([weights["mixing"], added_gates], dim=2)
             weights = weights | {name: own[name] for name in ("analysis", "synthesis", "pooling", "mixing")}
         self.load(weights)
+
+    def _with_own_steps(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Of a network with more steps, the first, the last and some between."""
+        steps = len(weights["fidelity"])
+        kept = torch.linspace(0, steps - 1, self.spec.steps).round().long()
+        return {name: values.unflatten(0, (steps, -1))[kept].flatten(0, 1) for name, values in weights.items()}
 
     def add_level(self) -> None:
         """Add a coarser level, as a copy of the coarsest that removes little at first."""

@@ -38,7 +38,7 @@ def test_more_strength_is_smoother(method, picture):
 @every_method
 @pytest.mark.parametrize("picture", PICTURES)
 def test_more_strength_lowers_the_total_variation(request, method, picture):
-    if (method, picture) == ("learned", "drawing"):
+    if method in ("learned", "learned-best") and picture == "drawing":
         reason = "told of more noise than there is, the network ripples beside the drawing's edges"
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     results = [gd.denoise(PICTURES[picture], method, strength=strength) for strength in STRENGTHS]

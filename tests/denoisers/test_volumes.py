@@ -9,7 +9,8 @@ import pytest
 from scipy import ndimage
 
 import gpudiffuse as gd
-from gpudiffuse.denoisers.learned import volume
+from gpudiffuse.denoisers.learned import family, volume
+from gpudiffuse.denoisers.learned.planes import Planes
 from tests.scenes import blobs, gain, grey_picture, noisy, streamed
 
 SIGMA = 20
@@ -81,17 +82,17 @@ def test_slices_that_share_their_noise(rng, width):
 
 def test_flux_between_slices_keeps_the_mean(rng):
     image = np.pad(rng.normal(size=(5, 40, 40)) + np.arange(5)[:, None, None], ((0, 0), (40, 40), (40, 40)))
-    result = volume.diffuse_volumes(image[None], 1.0, None, None)[0]
+    result = volume.diffuse_volumes(Planes(image[None], None, family.DEFAULT, None), 1.0)[0]
     assert abs(result.sum() / image.sum() - 1) < 1e-4
 
 
 def test_slabs_change_nothing(monkeypatch, rng):
     volumes = rng.normal(size=(2, 7, 9, 11))
-    variance = rng.uniform(0.5, 2, volumes.shape)
-    expected = volume.diffuse_volumes(volumes, 2.0, variance, None)
+    planes = Planes(volumes, rng.uniform(0.5, 2, volumes.shape), family.DEFAULT, None)
+    expected = volume.diffuse_volumes(planes, 2.0)
     for slices in (1, 3):
         monkeypatch.setattr(volume, "_SLAB_VOXELS", slices * 2 * 9 * 11)
-        np.testing.assert_allclose(volume.diffuse_volumes(volumes, 2.0, variance, None), expected, atol=1e-12)
+        np.testing.assert_allclose(volume.diffuse_volumes(planes, 2.0), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("step", "spacing"), [(1, 1), (3, None)])

@@ -143,6 +143,13 @@ def test_sharp_edges_are_not_taken_for_noise(contrast):
     assert (estimate.kind, estimate.correlation, estimate.sigma) == ("gaussian", 0, pytest.approx(1, rel=0.05))
 
 
+@pytest.mark.parametrize("pitch", [16, 24, 48])
+@pytest.mark.parametrize("sigma", [5, 10, 20, 40])
+def test_a_chart_of_tiles_hides_no_noise(rng, pitch, sigma):
+    chart = np.kron(rng.uniform(50, 200, (16, 16)), np.ones((pitch, pitch)))[:256, :256]
+    assert gd.estimate_sigma(noisy(chart, sigma)) == pytest.approx(sigma, rel=0.1)
+
+
 _Y, _X = np.indices((160, 160))
 PATTERNS = {
     "checkerboard": (_Y // 5 + _X // 5) % 2,

@@ -1,9 +1,11 @@
 """Denoises each of the images that are interleaved in a colour mosaic, or in repeated pixels, by itself."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from ...backend import progress
 from ...backend.arrays import Array
 from ...backend.namespace import contiguous
 from ..base import Needs, Tile
@@ -31,13 +33,13 @@ def by_phase(tile: Tile, period: tuple[int, int], denoise: Callable[[Tile], Arra
         return denoise(tile)
     down, across = period
     image = tile.image
-    for top in range(min(down, image.shape[2])):
-        for left in range(min(across, image.shape[3])):
-            phase = (..., slice(top, None, down), slice(left, None, across))
-            part = Tile(contiguous(image[phase]), tile.launcher)
-            if tile.variance is not None:
-                part = replace(part, variance=contiguous(tile.variance[phase]))
-            if tile.frame is not None:
-                part = replace(part, frame=contiguous(tile.frame[phase]))
-            image[phase] = denoise(part)
+    starts = itertools.product(range(min(down, image.shape[2])), range(min(across, image.shape[3])))
+    for top, left in progress.parts(list(starts)):
+        phase = (..., slice(top, None, down), slice(left, None, across))
+        part = Tile(contiguous(image[phase]), tile.launcher)
+        if tile.variance is not None:
+            part = replace(part, variance=contiguous(tile.variance[phase]))
+        if tile.frame is not None:
+            part = replace(part, frame=contiguous(tile.frame[phase]))
+        image[phase] = denoise(part)
     return image

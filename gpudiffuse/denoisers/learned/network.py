@@ -19,9 +19,9 @@ with B a 3 x 3 filter of each pool (smoothing), and C a matrix across pools (cou
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from ...backend import signatures
+from ...backend import progress, signatures
 from ...backend.arrays import Array, Field, numpy_dtype
 from ...backend.launcher import Grid, Launcher
 from ...backend.namespace import contiguous, namespace, section
@@ -39,6 +39,12 @@ _TAPS_BY_LOOP = {"network": "TAPS", "squares": "SQUARE_TAPS"}
 
 # Given a level and the current image one level above it, returns a plane of 1 / variance like that image.
 Precision = Callable[[int, Array], Array]
+
+
+def coarse_to_fine(levels: int, is_one_kernel: bool = False) -> Iterable[int]:
+    """The levels of a pyramid, each with its share of the progress."""
+    order = range(levels - 1, -1, -1)
+    return progress.parts(order, [0.25**level for level in order], is_one_kernel=is_one_kernel)
 
 
 def divergence(image: Array, stage: Stage, spec: NetworkSpec, launcher: Launcher | None) -> Array:
@@ -66,13 +72,13 @@ def diffuse(
     pyramid: _ArrayPyramid | _CompiledPyramid
     pyramid = _CompiledPyramid(start, spec, launcher) if launcher else _ArrayPyramid(start, spec)
     u = start
-    for step in range(spec.steps):
+    for step in progress.parts(range(spec.steps)):
         fidelity = Numbers.of([network.fidelity[step] for network in networks])
         images = [u]
         for level in range(1, levels + bool(precision)):
             images.append(pyramid.halve(images[-1], level))
         coarser = None
-        for level in reversed(range(levels)):
+        for level in coarse_to_fine(levels, is_one_kernel=True):
             local = precision(level, images[level + 1]) if precision else None
             stage = stages[step * levels + level].with_precision(local)
             u = pyramid.run_stage(images[level], coarser, stage, level, fidelity)
@@ -105,7 +111,7 @@ class _ArrayPyramid:
         rows = max(_FEWEST_BAND_ROWS, _BAND_PIXELS // (batch * width) // 2 * 2)
         margin = _FILTERS_REACH + spec.stride * spec.rounds
         bands = []
-        for top in range(0, height, rows):
+        for top in progress.parts(range(0, height, rows)):
             bottom = min(height, top + rows)
             first = max(0, top - margin)
             last = min(height, bottom + margin)

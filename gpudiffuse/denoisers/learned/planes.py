@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Launcher
 from ...backend.namespace import asarray_like, contiguous, namespace
@@ -16,6 +17,7 @@ from .family import Family
 from .network import diffuse
 from .weights import Network
 
+SHARE_OF_SINGLE_SLICES = 0.2  # of the time, where both they and triples are denoised
 _SLICES_TOGETHER = 3  # they pass for the channels of a colour image
 _SLAB_PIXELS = 1 << 20  # bounds the memory that a volume's overlapping triples take
 
@@ -68,7 +70,8 @@ def in_triples(volumes: Planes, descriptors: HostArray | None) -> Array:
     xp = namespace(volumes.image)
     count, depth, *plane = volumes.image.shape
     launcher = volumes.launcher
-    total = slice_by_slice(volumes, descriptors)
+    with progress.part(0, SHARE_OF_SINGLE_SLICES):
+        total = slice_by_slice(volumes, descriptors)
     triples = depth - _SLICES_TOGETHER + 1
     if triples < 1:
         return total
@@ -76,7 +79,7 @@ def in_triples(volumes: Planes, descriptors: HostArray | None) -> Array:
         descriptors = np.tile(descriptors, (_SLICES_TOGETHER, 1))
     network = volumes.family.network_for(_SLICES_TOGETHER, descriptors)
     per_slab = max(1, _SLAB_PIXELS // (count * math.prod(plane)))
-    for first in range(0, triples, per_slab):
+    for first in progress.parts(range(0, triples, per_slab), begin=SHARE_OF_SINGLE_SLICES):
         in_slab = min(per_slab, triples - first)
         windows = [slice(first + offset, first + offset + in_slab) for offset in range(_SLICES_TOGETHER)]
         slab = volumes.rearranged(functools.partial(_as_triples, windows=windows))

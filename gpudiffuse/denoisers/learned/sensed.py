@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.namespace import namespace
 from ...backend.pyramid import pyramid
@@ -88,7 +89,8 @@ class SensedDenoiser(Denoiser):
         by_channel = list(zip(*self.readings, strict=True))
         if len(by_channel) == 1:
             return self._diffuse(tile, by_channel[0], slice(None))
-        results = [self._diffuse(tile, each, slice(channel, channel + 1)) for channel, each in enumerate(by_channel)]
+        channels = progress.parts(range(len(by_channel)))
+        results = [self._diffuse(tile, by_channel[channel], slice(channel, channel + 1)) for channel in channels]
         return namespace(tile.image).concat(results, axis=1)
 
     def _diffuse(self, tile: Tile, readings: Sequence[Reading], channels: slice) -> Array:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.layout import Space
 from ...noise.model import NoiseModel
 from ...noise.slices import SPACINGS, Slices
 from ..base import Settings
-from .planes import Planes, in_triples, slice_by_slice
+from .planes import SHARE_OF_SINGLE_SLICES, Planes, in_triples, slice_by_slice
 from .volume import diffuse_volumes
 
 _SHORTEST_FILTERED_AXIS = 8
@@ -59,8 +60,11 @@ class Slicing:
             return slice_by_slice(volumes, descriptors)
         if not self.is_white:
             return in_triples(volumes, descriptors)
-        result = diffuse_volumes(volumes, self.spacing)
-        if self.spacing >= _THICK:
+        if self.spacing < _THICK:
+            return diffuse_volumes(volumes, self.spacing)
+        with progress.part(0, 1 - SHARE_OF_SINGLE_SLICES):
+            result = diffuse_volumes(volumes, self.spacing)
+        with progress.part(1 - SHARE_OF_SINGLE_SLICES, 1):
             result += slice_by_slice(volumes, descriptors)
-            result /= 2
+        result /= 2
         return result

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Launcher
 from ...backend.namespace import namespace, section
@@ -167,7 +168,7 @@ class StabilisedDenoiser(Denoiser):
         def diffuse_each(components: Array) -> Array:
             return self._in_views(Tile(components, launcher), lambda planes: self._run_as_grey(planes, None))
 
-        for index, subspace in enumerate(self.subspaces):
+        for index, subspace in progress.parts(list(enumerate(self.subspaces))):
             image = images[index : index + 1, ...]
             images[index : index + 1, ...] = subspace.denoise(image, diffuse_each, launcher)
         return images
@@ -182,7 +183,7 @@ class StabilisedDenoiser(Denoiser):
         descriptors[:, RELATIVE_LEVEL_FEATURE] = 0
         results = [
             self._run_as_grey(replace(planes, image=section(planes.image, 1, index, index + 1)), row)
-            for index, row in enumerate(descriptors)
+            for index, row in progress.parts(list(enumerate(descriptors)))
         ]
         if len(results) == 1:
             return results[0]

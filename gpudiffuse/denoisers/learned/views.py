@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array
 from ...backend.namespace import contiguous
 from ...noise.survey import pick
@@ -32,9 +33,11 @@ def mean_of_views(tile: Tile, views: int, alignment: int, denoise: Callable[[Til
 
     image = turned(tile.image)
     assert image is not None
-    second = denoise(replace(tile, image=image, variance=turned(tile.variance), frame=turned(tile.frame)))
+    with progress.part(0, 0.5):
+        second = denoise(replace(tile, image=image, variance=turned(tile.variance), frame=turned(tile.frame)))
     second = pick(second, back, first_axis)
-    result = denoise(tile)
+    with progress.part(0.5, 1):
+        result = denoise(tile)
     result += second
     result *= 0.5
     return result

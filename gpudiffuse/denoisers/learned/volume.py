@@ -9,13 +9,14 @@ import math
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.launcher import Launcher
 from ...backend.namespace import asarray_like, contiguous, namespace
 from ...backend.pyramid import enlarge_like, pyramid
 from ...noise.slices import SPACINGS
 from ...noise.survey import pick
-from .network import divergence
+from .network import coarse_to_fine, divergence
 from .planes import Planes
 from .stage import Stage, stages_on
 from .weights import NetworkSpec
@@ -43,10 +44,10 @@ def diffuse_volumes(volumes: Planes, spacing: float) -> Array:
         precisions = [1 / coarser for coarser in pyramid(variance, levels, launcher)[1:]]
 
     u = start
-    for step, fidelity in enumerate(network.fidelity.tolist()):
+    for step, fidelity in progress.parts(list(enumerate(network.fidelity.tolist()))):
         images = pyramid(u, levels - 1, launcher)
         removed = namespace(u).zeros_like(images[-1])
-        for level in reversed(range(levels)):
+        for level in coarse_to_fine(levels):
             stage = stages[step * levels + level].with_precision(precisions[level])
             _add_divergence(removed, images[level] - removed, stage, network.spec, launcher)
             if level:
@@ -61,7 +62,7 @@ def _add_divergence(total: Array, volumes: Array, stage: Stage, spec: NetworkSpe
     xp = namespace(volumes)
     count, depth, *plane = volumes.shape
     per_slab = max(1, _SLAB_VOXELS // (count * math.prod(plane)))
-    for first in range(0, depth, per_slab):
+    for first in progress.parts(range(0, depth, per_slab), is_one_kernel=True):
         last = min(first + per_slab, depth)
         neighbours = (np.arange(first, last)[:, None] + [-1, 0, 1]).clip(0, depth - 1)
         triples = xp.take(volumes, asarray_like(volumes, neighbours.ravel(), xp.int64), axis=1)

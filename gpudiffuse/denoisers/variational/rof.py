@@ -9,6 +9,7 @@ import math
 import warnings
 from dataclasses import dataclass
 
+from ...backend import progress
 from ..base import Needs, Settings
 from ..option import Option
 from .base import VariationalDenoiser, gradient_norm2
@@ -17,6 +18,7 @@ from .iterate import Iterate
 # The two steps are tuned on the training photographs. Any values with a share up to 1 converge.
 _FIRST_STEP = 1.0
 _SHARE_OF_CONVEXITY = 0.5
+_ORDER = 3  # the gap falls about as this power of the steps, by which progress is reported
 _STEPS_PER_CHECK = 5  # a check costs half a step, and makes a GPU wait
 
 # In pixels. Noise keeps most of the flux at its limit, which screens a tile from what lies further away.
@@ -53,9 +55,12 @@ class RofDenoiser(VariationalDenoiser):
             step *= shrinking
             if count % _STEPS_PER_CHECK and count < most_steps:
                 continue
-            iterate.active[...] = xp.where(iterate.gaps(weight) <= wanted, 0.0, iterate.active)
-            if not xp.any(iterate.active > 0):
+            gaps = iterate.gaps(weight)
+            iterate.active[...] = xp.where(gaps <= wanted, 0.0, iterate.active)
+            widest = float(xp.max(xp.where(iterate.active > 0, gaps, 0.0)))
+            if widest == 0:
                 return
+            progress.reach((wanted / widest) ** (1 / _ORDER))
         message = f"rof did not reach a gap of {wanted:g} in {most_steps} steps; raise max_steps or gap"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 

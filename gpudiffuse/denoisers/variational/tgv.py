@@ -11,6 +11,7 @@ generalized variation", 2010. It is solved by Chambolle and Pock's algorithm 1, 
 import math
 from dataclasses import dataclass
 
+from ...backend import progress
 from ...models.eigen import upper_triangle
 from ..base import Needs, Settings
 from ..option import Option
@@ -49,7 +50,7 @@ class TgvDenoiser(VariationalDenoiser):
         flux_step = 1 / ((1 + _SPLIT) * _IMAGE_STEP * norm2)
         slope_step = 1 / ((1 + 1 / _SPLIT) * flux_step + _MOMENT_STEP * norm2)
         iterate.add_slopes()
-        for _ in range(self.values["steps"]):
+        for _ in progress.parts(range(self.values["steps"])):
             iterate.ascend_flux(flux_step, weight)
             iterate.ascend_moments(_MOMENT_STEP, weight * self.values["length"])
             iterate.descend_image(_IMAGE_STEP, extrapolation=1.0)

@@ -1,6 +1,8 @@
 // A thread pool that survives fork and serves one caller at a time; other callers work alone.
 #pragma once
+#if !defined(_WIN32)
 #include <pthread.h>
+#endif
 
 #include <atomic>
 #include <chrono>
@@ -8,9 +10,9 @@
 #include <functional>
 #include <memory>
 #include <mutex>
-#include <system_error>
 #include <thread>
 
+#include "launch.h"
 #include "simd.h"
 
 namespace gd {
@@ -20,7 +22,7 @@ namespace gd {
 constexpr std::chrono::microseconds LINGER{200};
 
 class Pool {
-    std::mutex owner;  // held by the one caller that the pool serves
+    std::atomic<bool> is_taken{false};  // by the one caller that the pool serves
     std::mutex mutex;
     std::condition_variable wake;
     std::atomic<unsigned long long> generation{0};  // counts the jobs
@@ -52,17 +54,19 @@ class Pool {
   public:
     // Never freed: a forked child must not touch its parent's locks, and exit must not join workers.
     static Pool& shared() {
-        static Pool* pool = (pthread_atfork(nullptr, nullptr, [] { pool = new Pool; }), new Pool);
+        static Pool* pool = new Pool;
+#if !defined(_WIN32)
+        [[maybe_unused]] static const int registered = pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+#endif
         return *pool;
     }
 
     // Runs `task` here and on up to `helpers` other threads. The task must not throw.
     void run(int helpers, const std::function<void()>& task) {
-        std::unique_lock<std::mutex> owned(owner, std::try_to_lock);
-        if (!owned) return task();
+        if (is_taken.exchange(true)) return task();
         try {
             for (; workers < helpers; ++workers) std::thread([this] { serve(); }).detach();
-        } catch (const std::system_error&) {
+        } catch (const std::exception&) {
             // Go on with the threads that the system allows.
         }
         {
@@ -78,6 +82,7 @@ class Pool {
             seats = 0;
         }
         while (working) std::this_thread::yield();
+        is_taken = false;
     }
 };
 
@@ -96,24 +101,38 @@ template <class T> T* scratch(size_t count) {
     return reinterpret_cast<T*>(memory.get());
 }
 
+constexpr std::chrono::milliseconds BETWEEN_PULSES{100};
+
 // Calls body(item) for each item. Items never depend on the thread count, so results do not.
-inline void parallel_for(long long items, int threads, const std::function<void(long long)>& body) {
-    if (threads > items) threads = int(items);
-    std::atomic<long long> next{0};
-    std::atomic<bool> out_of_memory{false};
+inline void parallel_for(long long items, Launch launch, const std::function<void(long long)>& body) {
+    using Clock = std::chrono::steady_clock;
     constexpr long long CHUNKS_PER_THREAD = 32;  // enough to even out their speeds
+    const int threads = launch.threads > items ? int(items) : launch.threads;
     const long long chunk = 1 + items / (CHUNKS_PER_THREAD * threads + 1);
+    const std::thread::id caller = std::this_thread::get_id();
+    Clock::time_point next_pulse = Clock::now() + BETWEEN_PULSES;
+    std::atomic<long long> next{0};
+    std::atomic<bool> out_of_memory{false}, interrupted{false};
     const std::function<void()> task = [&] {
-        FlushSubnormals flush;
+        const bool is_caller = std::this_thread::get_id() == caller;
         try {
-            for (long long first; (first = next.fetch_add(chunk)) < items;)
-                for (long long item = first; item < first + chunk && item < items; ++item) body(item);
+            for (long long first; (first = next.fetch_add(chunk)) < items;) {
+                for (long long item = first; item < first + chunk && item < items && !interrupted; ++item) {
+                    if (is_caller && Clock::now() > next_pulse) {
+                        if (!(*launch.pulse)(double(item) / double(items))) interrupted = true;
+                        next_pulse = Clock::now() + BETWEEN_PULSES;
+                    }
+                    FlushSubnormals flush;
+                    body(item);
+                }
+            }
         } catch (const std::bad_alloc&) {
             out_of_memory = true;
         }
     };
     if (threads > 1) Pool::shared().run(threads - 1, task);
     else task();
+    if (interrupted) throw Interrupted{};
     if (out_of_memory) throw std::bad_alloc();
 }
 

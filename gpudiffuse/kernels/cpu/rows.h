@@ -7,15 +7,10 @@
 
 namespace gd {
 
-struct Launch {
-    double* statistic;  // null if nobody wants the totals
-    int threads;
-};
-
 // Runs body(image, item) -> Totals for `items` items of every image that has not stopped.
 template <class T, class Body> void for_items(const Grid<T>& grid, Index items, Launch launch, Body body) {
     std::vector<Totals<double>> parts(launch.statistic ? grid.batch * items : 0);
-    parallel_for(grid.batch * items, launch.threads, [&](Index index) {
+    parallel_for(grid.batch * items, launch, [&](Index index) {
         const int image = int(index / items);
         if (grid.skips(image)) return;
         const Totals<Vector<T>> totals = body(image, index % items);
@@ -68,7 +63,7 @@ template <class Kernel> constexpr bool HAS_USUAL<Kernel, std::void_t<decltype(&K
 // Calls run(n) with the constant n = 1 or 3 for the usual kernel on a grey or colour image, else 0.
 template <bool Planar, class T, class Kernel, class Run>
 void specialised(const Grid<T>& grid, const Kernel& kernel, Run run) {
-    if constexpr (Planar && HAS_USUAL<Kernel> && sizeof(T) == 4) {
+    if constexpr (!GD_SPARE && Planar && HAS_USUAL<Kernel> && sizeof(T) == 4) {
         const Kernel usual = kernel.usual();
         if (grid.ndim == 2 && !grid.valid.data && !std::memcmp(&usual, &kernel, sizeof kernel)) {
             if (grid.channels == 1) return run(std::integral_constant<int, 1>{});
@@ -90,8 +85,8 @@ void run_pixels(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
     specialised<Dimensions == 2>(grid, kernel, [&](auto constant) {
         constexpr int usual = decltype(constant)::value;
         constexpr bool shares_faces = Dimensions == 2 && SHARES_FACES<Kernel>;
-        constexpr bool walls = Walls && !usual;  // the usual copy runs only where there are no holes
-        constexpr int channels = std::max(usual, 1);
+        [[maybe_unused]] constexpr bool walls = Walls && !usual;  // the usual copy runs only where there are no holes
+        [[maybe_unused]] constexpr int channels = std::max(usual, 1);
         for_rows<shares_faces>(grid, launch, [grid, kernel](const RowPlace<T>& row, auto& totals) GD_LAMBDA {
             walk<Dimensions, walls, false, channels, (usual > 0)>(
                 grid, row, 0, grid.size[X], [&](const auto& s) GD_LAMBDA { s.add(totals, fixed<usual>(kernel)(s)); });

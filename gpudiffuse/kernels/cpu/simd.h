@@ -9,8 +9,15 @@
 #include <immintrin.h>
 #endif
 
+// A spare build is only there in case the install is moved to a plainer processor. It gives up some speed,
+// above all that of forced inlining, to be compiled in a fraction of the time.
+#if GD_SPARE
+#define GD_INLINE inline
+#define GD_LAMBDA
+#else
 #define GD_INLINE inline __attribute__((always_inline))
 #define GD_LAMBDA __attribute__((always_inline))
+#endif
 #define GD_UNROLL _Pragma("GCC unroll 32")
 #define GD_ROLLED _Pragma("GCC unroll 1")
 

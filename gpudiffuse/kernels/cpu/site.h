@@ -156,6 +156,10 @@ GD_INLINE void walk(const Grid<T>& grid, const RowPlace<T>& row, int begin, int 
             return;
         }
     }
+    if constexpr (GD_SPARE) {
+        for (int x = begin; x < end; x += LANES<T>) visit(Site<T, Dimensions, Path::EDGE, OnLines>{grid, row, x});
+        return;
+    }
     const bool spaced = Dimensions == 2 && (grid.inverse_spacing[1] != 1 || grid.inverse_spacing[X] != 1);
     const bool plain = !grid.counted.data && !spaced && !row.lacks_faces && (OnLines || grid.channels == Channels);
     const int fast_end = plain ? std::min(end, grid.size[X] - LANES<T>) : 0;

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend import progress
 from ...backend.arrays import Array, HostArray
 from ...backend.namespace import asarray_like, clipped, namespace, section, shifted
 from .blocks import ENERGIES, MEAN, SHAPE_FEATURES, loudness
@@ -52,6 +53,7 @@ class Local(NamedTuple):
 
 
 def _layer(values: Array, weights: Array) -> Array:
+    progress.pulse()
     return values @ weights[:-1, ...] + weights[-1, ...]
 
 
@@ -100,6 +102,7 @@ def describe_cells(fine: Array, coarse: Array, summaries: Sequence[Summary]) -> 
 
     parts = [own - quiet_loudness, brightness, place, quiet[..., 1:]]
     for component in range(fine.shape[1]):
+        progress.pulse()
         for blocks in (mean[:, component, ...], coarse[:, component, ...]):
             parts += [blocks[..., :ENERGIES] - own, 2 * blocks[..., ENERGIES:SHAPE_FEATURES]]
         parts.append(least[:, component, ...] - own)

@@ -1,3 +1,0 @@
-#define GD_BYTES 64
-#include "module.h"
-GD_MODULE(_avx512)

@@ -1,3 +1,0 @@
-#define GD_BYTES 16
-#include "module.h"
-GD_MODULE(_baseline)

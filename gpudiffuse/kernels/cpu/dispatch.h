@@ -1,0 +1,51 @@
+// Finds a kernel by its name, and runs it in its loop.
+#pragma once
+#include <stdexcept>
+
+#include "blocks.h"
+#include "blur.h"
+#include "lines.h"
+#include "squares.h"
+#include "tiles.h"
+#include "../catalogue.h"
+
+namespace gd {
+
+template <class T, class Kernel> void run_points(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    run_pixels<3, false>(grid, kernel, launch);
+}
+
+template <class T, class Kernel> void run_neighbours(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    run_pixels<3, true>(grid, kernel, launch);
+}
+
+template <class T, class Kernel> void run_stencil(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    if (grid.ndim == 2) run_pixels<2, true>(grid, kernel, launch);
+    else run_pixels<3, true>(grid, kernel, launch);
+}
+
+template <class T, class Kernel> void run_scalar(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    for_items(grid, Index(grid.channels) * grid.size[1], launch, [&](int image, Index item) {
+        const Kernel own = kernel;  // a local copy, which no store can alias
+        const Index plane = Index(image) * grid.channels + item / grid.size[1];
+        const int row = int(item % grid.size[1]);
+        for (int x = 0; x < grid.size[X]; ++x) own(grid, plane, row, x);
+        return Totals<Vector<T>>{};
+    });
+}
+
+template <class Struct> Struct unpacked(Bytes bytes) {
+    Struct value;
+    if (bytes.size != sizeof value) throw std::length_error("kernel arguments have the wrong size");
+    std::memcpy(&value, bytes.data, sizeof value);
+    return value;
+}
+
+template <class T> void dispatch(const std::string& name, Bytes grid, Bytes arguments, Launch launch) {
+#define GD_TRY(loop, Kernel) \
+    if (name == #Kernel) return run_##loop(unpacked<Grid<T>>(grid), unpacked<Kernel<T>>(arguments), launch);
+    GD_KERNELS(GD_TRY)
+    throw std::invalid_argument("no kernel is named " + name);
+}
+
+}  // namespace gd
