@@ -82,7 +82,7 @@ SEARCHED = {
         "max_fidelity": [30, 0],
     },
     **{(name, "grey"): {"weight": [0.76, -0.2]} for name in ("rof", "tgv")},
-    ("coherence-enhancing", "grey"): {"time": [8.0, -0.45], "k": [0.32, 0.15], "rho": [2.3, -0.3]},
+    ("coherence-enhancing", "grey"): {"time": [8.0, -0.45], "k": [0.29, 0.2], "rho": [2.35, -0.3]},
     ("nsad", "grey"): {"c": [1.0, -0.25]},
 }
 # A fit would lower the two weights until single noisy pixels survive on flat ground, and would leave gaps in lines.

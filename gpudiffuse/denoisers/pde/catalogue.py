@@ -17,6 +17,7 @@ from ...models.operators import CCAD, TV, Charbonnier, PeronaMalik, VariableP
 from ...models.parts import Constraint, Model
 from ...models.speckle import SRAD
 from ...models.tensors import CoherenceEnhancing, EdgeEnhancing
+from .fibres import flatness_option
 from .options import EDGE_STOPPING, FLATNESS, LEAST_RATE, NAMED_EDGE_STOPPING, TV_FIDELITY
 from .recipe import Recipe
 from .speckle import variance_options
@@ -180,7 +181,13 @@ def _stochastic(mu: float = 0.7, drift: Any = 0.1, border: str = "no-flux") -> M
     return Model(Heat(mu**2 / 2, drift, border))
 
 
-@_recipe("coherence-enhancing", stepper="explicit", wears_detail_away=False, special_options=(LEAST_RATE, FLATNESS))
+@_recipe(
+    "coherence-enhancing",
+    stepper="explicit",
+    wears_detail_away=False,
+    from_noise=flatness_option,
+    special_options=(LEAST_RATE, FLATNESS),
+)
 def _coherence_enhancing(
     k: float, coherence: float, gradient_scale: float, rho: float, alpha: float = 0.001, refresh: int = 4
 ) -> Model:

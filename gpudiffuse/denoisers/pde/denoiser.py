@@ -132,7 +132,7 @@ def configure(recipe: Recipe, settings: Settings, sample: Sample, noise: Noise) 
     colour = noise.sigmas.shape[1] > 1
     values = defaults.resolve(recipe, settings.given, sample.detail, settings.space, colour=colour)
     if recipe.from_noise:
-        values = recipe.from_noise(settings.given, sample, noise) | values
+        values |= recipe.from_noise(values, sample, noise) | dict(settings.given)
     if _checks.is_array(values.get("guide")):
         values["guide"] = _matched_guide(values["guide"], sample, noise.sigmas * settings.strength)
 

@@ -32,7 +32,7 @@ class Recipe:
     stepping: Mapping[str, Any] = field(default_factory=dict)
     # Defaults that change in an image with stars or lamps.
     with_outliers: Mapping[str, Any] = field(default_factory=dict)
-    # Finds the options that describe the noise itself. It is told which options were given.
+    # Finds the defaults that follow the noise itself. It is told the other values.
     from_noise: Callable[[Mapping[str, Any], Sample, Noise], dict[str, Any]] | None = None
     # Options that mean something else here than in MODEL_OPTIONS.
     special_options: tuple[Option, ...] = ()

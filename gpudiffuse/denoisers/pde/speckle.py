@@ -14,9 +14,9 @@ _LEVELS = np.linspace(0.02, 0.98, 25)  # quantiles of the brightness, at which a
 _CLEARLY_BETTER = 0.02  # in the mean relative error of the variance
 
 
-def variance_options(given: Mapping[str, Any], sample: Sample, noise: Noise) -> dict[str, float]:
+def variance_options(values: Mapping[str, Any], sample: Sample, noise: Noise) -> dict[str, float]:
     """q0, gain and floor, for an image that is divided by its noise level. The channels share them."""
-    if given.get("q0"):  # the paper's own model
+    if values.get("q0"):  # the paper's own model
         return {"gain": 0.0, "floor": 0.0}
     if noise.model is None:
         return {"q0": 0.0, "gain": 0.0, "floor": 1.0}
