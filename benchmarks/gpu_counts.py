@@ -85,56 +85,63 @@ def launch_ratio(method, kinds=("white",)):
     return round(launches(method, 16, kinds) / launches(method, 1, kinds), 2)
 
 
-class DeviceClock:
-    """Adds up the time of what a card would do: kernels, and operations on its arrays.
+class Replay:
+    """Records what a card does in one call: kernels, and operations on its arrays. Later calls get the same at once.
 
-    It keeps their results, since the host is slow to free memory that CuPy would just put back in its pool.
+    What is left of them is the host's own time. Timing around the emulator's work would overstate that, since the
+    work empties the host's caches, as a card's does not.
     """
 
     def __init__(self, patch):
-        self.seconds = 0.0
-        self.results = []
-        self._is_running = False
+        self.recorded = []
+        self._answers = None
+        self._is_nested = False
         for name in ("run", "empty", "fetch"):
-            patch.setattr(device.Device, name, self._timed(getattr(device.Device, name)))
+            patch.setattr(device.Device, name, self._replayed(getattr(device.Device, name)))
         for owner in (strict, type(strict.asarray(0))):
             for name, function in list(vars(owner).items()):
-                if inspect.isfunction(function):
-                    patch.setattr(owner, name, self._timed(function))
+                if inspect.isfunction(function) and name != "__getattr__":
+                    patch.setattr(owner, name, self._replayed(function))
 
-    def _timed(self, function):
-        @functools.wraps(function)
-        def timed(*arguments, **keywords):
-            if self._is_running:
+    def seconds(self, call):
+        """Repeat the call that was recorded."""
+        self._answers = iter(self.recorded)
+        began = time.perf_counter()
+        call()
+        taken = time.perf_counter() - began
+        assert next(self._answers, None) is None, "the call asked less of the card this time"
+        return taken
+
+    def _replayed(self, function):
+        def replayed(*arguments, **keywords):
+            if self._answers:
+                asked, answer = next(self._answers)
+                assert asked is function, "the call asked something else of the card this time"
+                return answer
+            if self._is_nested:
                 return function(*arguments, **keywords)
-            self._is_running = True
-            began = time.perf_counter()
+            self._is_nested = True
             try:
-                self.results.append(function(*arguments, **keywords))
-                return self.results[-1]
+                self.recorded.append((function, function(*arguments, **keywords)))
             finally:
-                self.seconds += time.perf_counter() - began
-                self._is_running = False
+                self._is_nested = False
+            return self.recorded[-1][1]
 
-        return timed
+        return replayed
 
 
 def host_share(method, repeats=15):
     """The share, and how many new arrays the call made on the card."""
     image = scene(LARGE)
     on_cpu = seconds(gd.denoise, image, method)
-    times = []
     with installed(Counting()) as emulator, pytest.MonkeyPatch.context() as patch:
-        on_card = emulator.put(image)
-        clock = DeviceClock(patch)
-        for _ in range(repeats):
-            clock.seconds = 0.0
-            clock.results.clear()
-            began = time.perf_counter()
-            gd.denoise(on_card, method)
-            times.append(time.perf_counter() - began - clock.seconds)
-    made = {id(result._array) for result in clock.results if hasattr(result, "_array") and result._array.base is None}
-    return min(times) / on_cpu, len(made)
+        call = functools.partial(gd.denoise, emulator.put(image), method)
+        call()  # fills the caches, so that every later call asks the same of the card
+        replay = Replay(patch)
+        call()
+        on_host = min(replay.seconds(call) for _ in range(repeats))
+    arrays = (answer._array for _, answer in replay.recorded if hasattr(answer, "_array"))
+    return on_host / on_cpu, len({id(array) for array in arrays if array.base is None})
 
 
 def kernels_of(image, method, **options):

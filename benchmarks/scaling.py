@@ -5,6 +5,7 @@ python benchmarks/scaling.py
 
 import collections
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from scipy.linalg.lapack import sgtsv
 import gpudiffuse as gd
 from gpudiffuse.backend.cpu import CpuLauncher
 from gpudiffuse.backend.launcher import Grid
+from gpudiffuse.denoisers.learned import weights
 
 IMAGE = noisy(mosaic(2048, 2048))
 # What a launch reads and writes for each pixel, counted from the code.
@@ -31,8 +33,18 @@ WORDS = {
     "AdiSweep, columns": 6,
     "PeronaMalik": 2,
     "Curve": 2,
+    "TensorDiffusion": 5,
+    "FluxAscent": 6,
 }
-MULTIPLY_ADDS = 4 * (1 + 1 / 4 + 1 / 16) * (2 * 25 * 24 + 2 * 24 * 24)
+# Each learned method's kernel, its network, and how many views of the image it takes.
+STAGES = {"GreyStage": ("grey", 1), "FastGreyStage": ("fast-grey", 1), "BestGreyStage": ("best-grey", 2)}
+
+
+def multiply_adds(name, views):
+    """For each pixel, over all steps and levels."""
+    spec = weights.load(name).spec
+    in_a_stage = sum(math.prod(shape[1:]) for matrix, shape in spec.shapes.items() if matrix != "fidelity")
+    return views * spec.steps * sum(0.25**level for level in range(spec.levels)) * in_a_stage / spec.stride**2
 
 
 def tridiagonal():
@@ -115,18 +127,17 @@ def kernels():
         spent[name].append(time.perf_counter() - began)
 
     CpuLauncher._start = timed
-    for method in ("end-ccad", "perona-malik", "learned") * 5:
+    for method in ("end-ccad", "perona-malik", "learned", "learned-fast", "learned-best", "edge-enhancing", "rof") * 3:
         gd.denoise(IMAGE, method)
     CpuLauncher._start = start
     header("kernel", "ns per pixel", "limit", "ns at the limit", "share of the limit")
     matrix = np.ones((2048, 2048), np.float32)
     limits = {name: (np.median(spent[name]), f"{words} words", words * word) for name, words in WORDS.items()}
     blas = seconds(np.matmul, matrix, matrix) / 2048**3 * IMAGE.size
-    limits["GreyStage, all 12"] = (
-        np.reshape(spent["GreyStage"], (5, -1)).sum(axis=1).min(),
-        f"{MULTIPLY_ADDS:.0f} multiply-adds",
-        MULTIPLY_ADDS * blas,
-    )
+    for kernel, network in STAGES.items():
+        count = multiply_adds(*network)
+        taken = np.reshape(spent[kernel], (3, -1)).sum(axis=1).min()
+        limits[f"{kernel}, all its launches"] = (taken, f"{count:.0f} multiply-adds", count * blas)
     for name, (taken, limit, least) in limits.items():
         row(name, f"{1e9 * taken / IMAGE.size:.2f}", limit, f"{1e9 * least / IMAGE.size:.2f}", f"{least / taken:.0%}")
 
@@ -135,6 +146,7 @@ header("measure", "value")
 tridiagonal()
 growth("learned")
 growth("end-ccad")
+growth("perona-malik")
 with tempfile.TemporaryDirectory() as scratch:
     start_up(scratch)
 kernels()

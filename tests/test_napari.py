@@ -110,7 +110,7 @@ def test_the_preview_follows_the_view_and_the_slider(panel):
     panel.widget.views["residual"].click()
     np.testing.assert_allclose(panel.preview.data, panel.under_preview(layer, IMAGE - expected), atol=0.05 * SIGMA)
     panel.widget.views["input"].click()
-    assert list(panel.viewer.layers) == [layer]
+    assert np.array_equal(panel.preview.data, panel.under_preview(layer, IMAGE))
 
 
 def test_the_screen_shows_the_result(panel):

@@ -32,6 +32,7 @@ class DenoiseWidget(QtWidgets.QWidget):  # type: ignore[misc]  # Qt is not typed
         super().__init__()
         self._viewer = napari_viewer
         self._layer: Any = None
+        self._is_closed = False
         self._preview_layer: Any = None
         self._found: tuple[Any, Explanation] | None = None  # with what it was found for
         self._previewed: tuple[Any, dict[str, Any]] | None = None  # likewise
@@ -157,7 +158,8 @@ class DenoiseWidget(QtWidgets.QWidget):  # type: ignore[misc]  # Qt is not typed
 
     def _schedule_preview(self, event: Any = None) -> None:
         self._strength_label.setText(f"Strength {self.strength.value() / _TICKS:.2f}")
-        self._pause.start()
+        if not self._is_closed:
+            self._pause.start()
 
     def _start_preview(self) -> None:
         choices = self._choices()
@@ -196,7 +198,7 @@ class DenoiseWidget(QtWidgets.QWidget):  # type: ignore[misc]  # Qt is not typed
 
     def _show_preview(self) -> None:
         view = next((name for name, button in self.views.items() if button.isChecked()), "input")
-        if view == "input" or self._previewed is None or self._found is None:
+        if self._previewed is None or self._found is None:
             self._remove_preview()
             return
         (_, shown), images = self._previewed
@@ -274,9 +276,15 @@ class DenoiseWidget(QtWidgets.QWidget):  # type: ignore[misc]  # Qt is not typed
     def hideEvent(self, event: Any) -> None:
         """Qt calls this when the panel is closed, too."""
         if not event.spontaneous():
+            self._is_closed = True
             self._pause.stop()
             self._previewer.cancel()
         super().hideEvent(event)
+
+    def showEvent(self, event: Any) -> None:
+        self._is_closed = False
+        self._schedule_preview()
+        super().showEvent(event)
 
 
 def _side_by_side(*controls: QtWidgets.QWidget) -> QtWidgets.QHBoxLayout:

@@ -57,7 +57,7 @@ def explain(data: Any, choices: Choices, image: Window) -> Explanation:
 
 
 def preview(data: Any, choices: Choices, found: Explanation, shown: Window, progress: Progress) -> dict[str, HostArray]:
-    """The result and the residual in a window, with the noise and the options of the whole image."""
+    """The input, the result and the residual in a window, with the noise and the options of the whole image."""
     held = []
     for letter, part, length in zip(choices.axes, shown, choices.shape, strict=True):
         margin = _MARGINS.get(letter, length)
@@ -72,7 +72,7 @@ def preview(data: Any, choices: Choices, found: Explanation, shown: Window, prog
     result = noisy.copy()
     _without_alpha(result, choices)[...] = api.denoise(_without_alpha(noisy, choices), progress=progress, **arguments)
     core = relative_to(shown, held)
-    return {"result": result[core], "residual": residual(noisy[core], result[core], choices)}
+    return {"input": noisy[core], "result": result[core], "residual": residual(noisy[core], result[core], choices)}
 
 
 def residual(noisy: Any, result: Any, choices: Choices) -> Any:

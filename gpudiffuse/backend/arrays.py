@@ -78,9 +78,10 @@ def is_from(library: str, kind: str, value: object) -> bool:
 
 def numpy_dtype(array: Array) -> DType:
     """The NumPy dtype of the same name as the array's own."""
-    if isinstance(array.dtype, np.dtype):
-        return array.dtype
-    return _named_like(array.dtype)
+    dtype = array.dtype
+    if isinstance(dtype, np.dtype):
+        return dtype
+    return _named_like(dtype)
 
 
 @functools.cache

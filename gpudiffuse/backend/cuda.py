@@ -176,6 +176,13 @@ def _strip_shape(kernel: str, grid: Grid) -> Shape:
     return Shape(strips, threads, parts=bands)
 
 
+@functools.lru_cache(maxsize=256)
+def _shape_of(kernel: str, shape: tuple[int, ...], dtype: DType, axis: int, algorithm: str) -> Shape:
+    if loops()[kernel] == "lines":
+        return line_shape(Grid(shape, dtype), axis, algorithm)
+    return pixel_shape(kernel, Grid(shape, dtype))
+
+
 def planes_of_squares(kernel: str) -> int:
     """How many values a network that filters squares holds for each, in scratch memory."""
     size = constants("learned.h", kernel)
@@ -201,10 +208,7 @@ class CudaLauncher(Launcher):
         return self._device.address(array)
 
     def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
-        if loops()[kernel] == "lines":
-            shape = line_shape(grid, packed.axis, self._algorithm)
-        else:
-            shape = pixel_shape(kernel, grid)
+        shape = _shape_of(kernel, grid.shape, grid.dtype, getattr(packed, "axis", 0), self._algorithm)
         batch = grid.shape[0]
         blocks = batch * shape.blocks
         if blocks > _MOST_BLOCKS:

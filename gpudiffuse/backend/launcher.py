@@ -4,9 +4,10 @@ import abc
 import contextlib
 import functools
 import math
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from .per_image import Numbers, Rows
 from .signatures import structure
 
 _LONGEST = 2**31 - 2**16  # coordinates are 32-bit, with room for a block's overhang
+_FOR_EACH_IMAGE = (Numbers, Rows)
+_NUMBERS = ("T", "int", "Index")
 _Value = TypeVar("_Value")
 
 
@@ -86,10 +89,12 @@ class Launcher(abc.ABC):
             if value is None:
                 continue
             declared = packed.declared[member]
-            if type(value) in (Numbers, Rows):
+            if type(value) in _FOR_EACH_IMAGE:
                 self._set_for_each_image(packed, member, value, grid)
             elif declared == "Field<T>":
                 self._set_field(getattr(packed, member), value, grid)
+            elif declared in _NUMBERS:
+                setattr(packed, member, value)
             elif declared == "Statistic<T>":
                 getattr(packed, member).data = self._typed_address(value, np.float64)
             elif declared.endswith("<T>"):
@@ -99,10 +104,8 @@ class Launcher(abc.ABC):
                     packed.varying[getattr(type(packed), member).offset + offset] = each
             elif declared.endswith("double*"):
                 setattr(packed, member, self._typed_address(value, np.float64))
-            elif declared.endswith("*"):
-                setattr(packed, member, self._typed_address(value, grid.dtype))
             else:
-                setattr(packed, member, value)
+                setattr(packed, member, self._typed_address(value, grid.dtype))
         return packed
 
     def _set_for_each_image(self, packed: Any, member: str, value: Numbers | Rows, grid: Grid) -> None:
@@ -152,6 +155,20 @@ class Launcher(abc.ABC):
             field.batch_stride = math.prod(shape[1:])
 
     def _typed_address(self, array: Array, dtype: Any) -> int:
-        if numpy_dtype(array) != dtype:
+        known = self._addresses.get(id(array))
+        if known is None or known.array() is not array:
+            known = self._addresses[id(array)] = _Located(weakref.ref(array), numpy_dtype(array), self.address(array))
+        if known.dtype != dtype:
             raise TypeError(f"a kernel that takes {np.dtype(dtype)} was given {array.dtype}")
-        return self.address(array)
+        return known.address
+
+    @functools.cached_property
+    def _addresses(self) -> dict[int, "_Located"]:
+        """By the array's id. A run passes the same few arrays again and again."""
+        return {}
+
+
+class _Located(NamedTuple):
+    array: "weakref.ref[Array]"
+    dtype: DType
+    address: int

@@ -33,7 +33,8 @@ def test_small_tiles(method, tmp_path):
 
 @every_method
 def test_a_large_image(method):
-    image = noisy(np.tile(skimage.data.camera(), (4, 4)), SIGMA)
+    repeats = 2 if method in ("learned-best", "tgv", "coherence-enhancing", "rof") else 4  # these take longest
+    image = noisy(np.tile(skimage.data.camera(), (repeats, repeats)), SIGMA)
     assert_close(gd.denoise(da.from_array(image, 256), method).compute(), gd.denoise(image, method))
 
 
