@@ -52,6 +52,6 @@ BEST = Family(
     sensed_halo=96,
     alignment=8,
     features_held=38,
-    borrowed=("grey-real", "colour-real", "grey-sensed", "colour-sensed", "volume"),
+    borrowed=("grey-real", "colour-real", "colour-sensed", "volume"),
     views=2,
 )

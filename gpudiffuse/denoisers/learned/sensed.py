@@ -21,7 +21,7 @@ from ...noise.sensor.weights import NAME_BY_CHANNELS
 from ...noise.stabiliser import Stabiliser
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Settings, Tile
-from .family import Family
+from .family import DEFAULT, Family
 from .interleaving import by_phase, for_period
 from .network import diffuse
 from .views import mean_of_views
@@ -85,7 +85,9 @@ class SensedDenoiser(Denoiser):
     def run(self, tile: Tile) -> Array:
         return by_phase(tile, self.period, lambda part: mean_of_views(part, self.family.views, CELL, self._run_on))
 
-    def _run_on(self, tile: Tile) -> Array:
+    def _run_on(self, tile: Tile, view: int) -> Array:
+        if view:  # two networks err less alike than two views of one
+            return replace(self, family=DEFAULT)._run_on(tile, view=0)
         by_channel = list(zip(*self.readings, strict=True))
         if len(by_channel) == 1:
             return self._diffuse(tile, by_channel[0], slice(None))

@@ -159,7 +159,7 @@ class StabilisedDenoiser(Denoiser):
     def _in_views(self, tile: Tile, denoise: Callable[[Planes], Array]) -> Array:
         family = self.family
 
-        def of_view(view: Tile) -> Array:
+        def of_view(view: Tile, number: int) -> Array:
             return denoise(Planes(view.image, view.variance, family, view.launcher))
 
         return mean_of_views(tile, family.views, family.alignment, of_view)

@@ -15,10 +15,13 @@ from ..base import Tile
 _OFFSET = 3
 
 
-def mean_of_views(tile: Tile, views: int, alignment: int, denoise: Callable[[Tile], Array]) -> Array:
-    """Apply `denoise` to one view of a tile, or to two. Tiles must start at multiples of `alignment`."""
+def mean_of_views(tile: Tile, views: int, alignment: int, denoise: Callable[[Tile, int], Array]) -> Array:
+    """Apply `denoise` to one view of a tile, or to two, which it is told apart by 0 and 1.
+
+    Tiles must start at multiples of `alignment`.
+    """
     if views == 1:
-        return denoise(tile)
+        return denoise(tile, 0)
     first_axis = tile.image.ndim - 2
     there = []
     back = []
@@ -34,10 +37,10 @@ def mean_of_views(tile: Tile, views: int, alignment: int, denoise: Callable[[Til
     image = turned(tile.image)
     assert image is not None
     with progress.part(0, 0.5):
-        second = denoise(replace(tile, image=image, variance=turned(tile.variance), frame=turned(tile.frame)))
+        second = denoise(replace(tile, image=image, variance=turned(tile.variance), frame=turned(tile.frame)), 1)
     second = pick(second, back, first_axis)
     with progress.part(0.5, 1):
-        result = denoise(tile)
+        result = denoise(tile, 0)
     result += second
     result *= 0.5
     return result
