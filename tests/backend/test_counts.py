@@ -46,6 +46,7 @@ def test_occupancy_is_bound_by_threads_registers_or_shared_memory(script, regist
 
 
 @pytest.mark.emulated
+@pytest.mark.slow
 def test_traffic_is_that_of_the_stencil(counts):
     with counts.installed(counts.traffic.TrafficEmulator(kernels=("Curve", "Halve", "GreyStage"))) as emulator:
         gd.denoise(emulator.put(counts.scene(counts.LARGE)), "learned", sigma=0.1)

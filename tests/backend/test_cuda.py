@@ -190,12 +190,16 @@ for method in ("end-ccad", "etvm", "nsad", "charbonnier-smoothed", "directed", "
         image.flat[5] = np.nan if len(shape) > 2 else image.flat[5]
         options = {} if method.startswith("learned") else {"steps": 3}
         gd.denoise(image, method, sigma=15, noise="impulse", device="cuda", **options)
+for method, options in (("coherence-enhancing", {"steps": 1}), ("srad", {"steps": 1}), ("tgv", {"steps": 1})):
+    for shape in ((3, 35), (3, 2, 5)):
+        gd.denoise(noisy(shapes(shape)).astype("f"), method, sigma=15, device="cuda", **options)
 gd.denoise(noisy(shapes((3, 5))).astype("f"), "learned-best", sigma=15, device="cuda")
 gd.denoise(noisy(shapes((3, 5, 7))).astype("f"), sigma=15, time_axis=0, device="cuda")
 print(len({name for name, *_ in emulator.launches}))
 """
 
 
+@pytest.mark.slow
 def test_address_and_undefined_behaviour_sanitizers(request):
     preload = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()

@@ -234,6 +234,7 @@ def test_lying_headers_are_refused_under_a_memory_cap(tmp_path):
         ((140, 500, 500), {"imagej": True, "metadata": {"axes": "ZYX"}}),
     ],
 )
+@pytest.mark.slow
 def test_memory_is_bounded(rng, shape, layout):
     tifffile.imwrite("big.tif", np.resize(rng.integers(900, 1100, 999_983, np.uint16), shape), **layout)
     measured = (

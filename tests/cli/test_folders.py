@@ -146,6 +146,7 @@ def test_a_cluster_without_workers_is_waited_for(capsys):
 
 
 @on_linux
+@pytest.mark.slow
 def test_a_file_larger_than_the_address_space_streams():
     np.lib.format.open_memmap("big.npy", "w+", np.float64, (100, 1024, 1024))[-1, :70, :90] = GREY
     capped = (

@@ -97,6 +97,7 @@ def test_white_noise(data, method, folder, least):
 
 
 @pytest.mark.parametrize("field", ["camera", "ct", "fluorescence", "oct", "sar"])
+@pytest.mark.slow
 def test_real_noise_beside_the_default(data, field):
     gains = []
     for path in sorted((data / "fields" / field).glob("*_noisy.*"))[:2]:

@@ -69,6 +69,7 @@ def as_others_see_it(path):
 
 
 @pytest.mark.filterwarnings("ignore:rounding the result")
+@pytest.mark.slow
 def test_a_second_reader_sees_each_sample_change_as_ours_does(data, tmp_path):
     """The scientific formats' samples have their own tests."""
     patterns = ("formats/*/*", "failing_files/*.*", "failing_files/*/*", "more_formats/other/*")

@@ -71,6 +71,7 @@ _OCT = pytest.mark.xfail(strict=True, reason="one truth lies a few pixels off it
     ("field", "least"),
     [("camera", 2.0 - 1.57), ("fluorescence", 0.4), ("ct", 0.4), ("sar", 0.4), pytest.param("oct", 0, marks=_OCT)],
 )
+@pytest.mark.slow
 def test_each_field_beats_a_peer_that_was_tuned_on_the_truth(data, field, least):
     margins = gains_over_the_tuned_peer(data / "fields" / field)
     assert np.mean(margins) >= least

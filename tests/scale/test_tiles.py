@@ -32,6 +32,7 @@ def test_small_tiles(method, tmp_path):
 
 
 @every_method
+@pytest.mark.slow
 def test_a_large_image(method):
     repeats = 2 if method in ("learned-best", "tgv", "coherence-enhancing", "rof") else 4  # these take longest
     image = noisy(np.tile(skimage.data.camera(), (repeats, repeats)), SIGMA)
@@ -133,6 +134,7 @@ def test_cupy_chunks(cupy):
 
 
 @pytest.mark.filterwarnings("ignore")  # of sockets that the killed worker leaves behind
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(tmp_path):
     image, flag = noisy(photograph(300, 300), SIGMA), tmp_path / "killed"
 

@@ -28,6 +28,7 @@ def assert_close(result, expected):
 
 
 @pytest.mark.parametrize("method", ["auto", "end-ccad"])
+@pytest.mark.slow
 def test_no_seam_in_time(tmp_path, method):
     series = drifting(90, 40, 48)
     series[30:40, 10:20, 10:20] = np.nan
@@ -40,6 +41,7 @@ def test_no_seam_in_time(tmp_path, method):
 
 
 @pytest.mark.parametrize(("method", "shape"), [("auto", (6, 64, 700)), ("perona-malik", (50, 24, 520))])
+@pytest.mark.slow
 def test_no_seam_in_space(tmp_path, method, shape):
     series = drifting(*shape)
     expected = gd.denoise(series, method, time_axis=0)
@@ -55,6 +57,7 @@ def test_series_of_volumes_in_a_batch(tmp_path):
     assert_close(streamed(tmp_path, series, "100K", axes="QTZYX", spacing=(2, 1, 1)), expected)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length(tmp_path, monkeypatch):
     monkeypatch.setattr(disk, "PIECE_BYTES", 1 << 16)
 

@@ -46,6 +46,7 @@ def test_a_drift(step):
 
 
 @pytest.mark.parametrize(("sigma", "columns", "least"), [(25, slice(None), 1.5), (5, slice(100, 300), 0.2)])
+@pytest.mark.slow
 def test_a_moving_camera(data, sigma, columns, least):
     truth = tifffile.imread(data / "series" / "tennis_clean.tif")[:, :, columns].astype(float)
     found = gains(truth, noisy(truth, sigma))
