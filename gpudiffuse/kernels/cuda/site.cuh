@@ -28,7 +28,7 @@ template <class Real, int Dimensions> struct Site {
     using T = Real;
     using V = Real;
     static constexpr int ndim = Dimensions;
-    static constexpr bool unrolls = ndim == 2;
+    static constexpr bool unrolls = false;  // it would spill registers
 
     const Grid<T>& grid;
     int image, z, y, x;

@@ -12,6 +12,12 @@ namespace gd {
 
 constexpr int STACKED_SQUARES = 4;
 constexpr int OUTPUTS_AT_A_TIME = 12;
+// How many blocks must fit a multiprocessor. For the newest cards, the compiler would spill to fit two.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ >= 1000
+constexpr int SQUARE_BLOCKS = 1;
+#else
+constexpr int SQUARE_BLOCKS = 2;
+#endif
 
 // One thread's share of a stage. Every thread of the block must call each function.
 template <class T, class Network> struct Stack {
@@ -180,7 +186,7 @@ template <class T, class Network> struct Stack {
 
 // `launch.parts` says which part runs. The blocks of an image cover its planes exactly, and backend/cuda.py
 // leaves a spare plane before the first and after the last, so that the margin's neighbours can be read.
-template <class T, class Given> __global__ void __launch_bounds__(THREADS, 2)
+template <class T, class Given> __global__ void __launch_bounds__(THREADS, SQUARE_BLOCKS)
     run_squares(const Grid<T> grid, const Launch<T> launch, const Given given) {
     using Network = typename KernelOf<Given>::Type;
     using Own = Stack<T, Network>;
