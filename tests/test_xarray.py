@@ -42,7 +42,7 @@ def test_dimensions_get_their_roles(dims, names, axes):
 def test_coordinates_can_say_what_a_dimension_is():
     values = noisy(shapes((5, 9, 11)))
     coordinates = {
-        "when": pd.date_range("2020-01-01", periods=5),
+        "when": pd.date_range("2020-01-01", periods=5, unit="ns"),
         "j": ("j", np.arange(9), {"axis": "Y"}),
         "i": ("i", np.arange(11), {"axis": "X"}),
     }
