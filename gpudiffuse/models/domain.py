@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from ..backend.arrays import Array, Namespace, numpy_dtype
+from ..backend.launcher import Grid
 from ..backend.layout import Space
 from ..backend.namespace import add_up, cast, clipped, contiguous, namespace, shifted, widest_float
 
@@ -63,6 +64,19 @@ class Domain:
     def axes(self) -> range:
         """The spatial axes. A signal has one, although its arrays have a row axis too."""
         return range(-self.space.dimensions, 0)
+
+    def grid(self, active: Array | None) -> Grid:
+        """The same pixels, as kernels take them. `active` has a 0 for each image that has stopped."""
+        return Grid(
+            self.like.shape,
+            numpy_dtype(self.like),
+            spacing=self.spacing,
+            origin=self.origin,
+            valid=self.valid,
+            counted=self.counted,
+            count=self.count,
+            active=active,
+        )
 
     def position(self, axis: int) -> Array:
         """Each pixel's index along an axis of the whole image, ready to broadcast."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backend.arrays import Array, Field, numpy_dtype
-from ..backend.launcher import Grid, Launcher
+from ..backend.arrays import Array, Field
+from ..backend.launcher import Launcher
 from ..backend.namespace import asarray_like, contiguous, to_host
 from ..backend.per_image import Numbers
 from .domain import Domain
@@ -154,16 +154,7 @@ class CompiledState(State):
         super().__init__(start, domain, statistics)
         self.launcher = launcher
         self.may_overwrite = may_overwrite  # `start`, once the model is done with it
-        self.grid = Grid(
-            start.shape,
-            numpy_dtype(start),
-            spacing=domain.spacing,
-            origin=domain.origin,
-            valid=domain.valid,
-            counted=domain.counted,
-            count=domain.count,
-            active=active,
-        )
+        self.grid = domain.grid(active)
         self._plane_grid = self.grid
         if start.shape[1] > 1:
             self._plane_grid = replace(self.grid, shape=(start.shape[0], 1, *start.shape[2:]))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...backend.arrays import Array, numpy_dtype
-from ...backend.launcher import Grid, Launcher
+from ...backend.launcher import Launcher
 from ...backend.namespace import add_up, asarray_like, clipped, contiguous, shifted
 from ...models.domain import Domain
 from ...models.eigen import upper_triangle
@@ -162,15 +162,7 @@ class CompiledIterate(Iterate):
     def __init__(self, start: Array, domain: Domain, chroma: float, launcher: Launcher) -> None:
         super().__init__(contiguous(start), domain, chroma)
         self._launcher = launcher
-        self._grid = Grid(
-            start.shape,
-            numpy_dtype(start),
-            spacing=domain.spacing,
-            valid=domain.valid,
-            counted=domain.counted,
-            count=domain.count,
-            active=self.active,
-        )
+        self._grid = domain.grid(self.active)
         self.change = self._zeros(1)
         self._flux = self._zeros(self._grid.ndim)
         self._slopes_ahead: Array | None = None
