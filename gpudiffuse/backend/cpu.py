@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import _checks
 from . import buffers, progress
-from .arrays import Array, HostArray
+from .arrays import Array, DType, HostArray
 from .launcher import Grid, Launcher
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -81,10 +81,14 @@ def get_threads() -> int:
         if not text.strip().isdecimal() or int(text) < 1:
             raise ValueError(f"GPUDIFFUSE_THREADS must be a whole number of at least 1, got {text!r}")
         return int(text)
-    cores = os.cpu_count() or 1
-    if hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
+    cores = _usable_cores()
     return min(cores, _container_quota() or cores)
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @functools.cache
@@ -109,6 +113,11 @@ class CpuLauncher(Launcher):
         raw = buffers.take(size + _PAGE_BYTES)
         start = (next(self._allocations) * _STAGGER_BYTES - raw.ctypes.data) % _PAGE_BYTES
         return raw[start : start + size].view(dtype).reshape(shape)
+
+    def lanes(self, dtype: DType) -> int:
+        module = extension()
+        assert module is not None
+        return int(module.vector_bytes()) // dtype.itemsize
 
     def address(self, array: Array) -> int:
         if not (isinstance(array, np.ndarray) and array.flags.c_contiguous and array.flags.aligned):

@@ -97,7 +97,7 @@ def expression(kernel: str, double: bool, ndim: int, for_each_image: bool = Fals
     types = f"{real}, gd::{kernel}<{real}>"
     if for_each_image:
         types = f"{real}, gd::Each<gd::{kernel}<{real}>>"
-    if loop == "stencil":
+    if loop in ("stencil", "faces"):
         return f"gd::run_pixels<{types}, {ndim}>"
     if loop in ("points", "neighbours"):
         return f"gd::run_pixels<{types}, 3>"

@@ -34,6 +34,7 @@ class Grid:
     counted: Array | None = None  # 1 where a pixel enters reductions
     count: Array | None = None  # of such pixels, per image
     active: Array | None = None  # 0 for an image that has stopped
+    interleaved: int = 1  # how many frames share each row; see interleaving.py
 
     @property
     def ndim(self) -> int:
@@ -71,6 +72,10 @@ class Launcher(abc.ABC):
     @abc.abstractmethod
     def _start(self, kernel: str, grid: Grid, packed: Any, statistic: Array | None) -> None:
         """Run a kernel whose arguments are packed."""
+
+    def lanes(self, dtype: DType) -> int:
+        """How many frames it can run interleaved."""
+        return 1
 
     def activate(self) -> contextlib.AbstractContextManager[Any]:
         """A context in which this launcher's device is the current one."""
@@ -133,6 +138,7 @@ class Launcher(abc.ABC):
             "batch": grid.shape[0],
             "channels": grid.shape[1],
             "ndim": grid.ndim,
+            "interleaved": grid.interleaved,
             "size": grid.size,
             "origin": as_zyx(grid.origin, missing=0),
             "inverse_spacing": tuple(1 / distance for distance in as_zyx(grid.spacing, missing=1.0)),

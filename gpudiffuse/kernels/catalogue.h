@@ -2,6 +2,7 @@
 //   points      looks at no neighbour through a face, so it ignores walls
 //   neighbours  respects walls
 //   stencil     respects walls, and is built for 2-D and for 3-D
+//   faces       is a stencil in the three parts that site.h describes
 //   blurred     is handed the local mean of its `source`
 //   lines       is a tridiagonal system along an axis
 //   scalar      is called for one pixel of one channel at a time, and reads where it likes
@@ -25,9 +26,9 @@
 #include "variational.h"
 
 #define GD_KERNELS(ENTRY)              \
-    ENTRY(stencil, Ccad)               \
-    ENTRY(stencil, TotalVariation)     \
-    ENTRY(stencil, PeronaMalik)        \
+    ENTRY(faces, Ccad)                 \
+    ENTRY(faces, TotalVariation)       \
+    ENTRY(faces, PeronaMalik)          \
     ENTRY(stencil, PixelDiffusivity)   \
     ENTRY(stencil, Heat)               \
     ENTRY(stencil, Directed)           \
@@ -42,7 +43,7 @@
     ENTRY(stencil, BendAscent)         \
     ENTRY(stencil, SlopeDescent)       \
     ENTRY(stencil, ChambolleStep)      \
-    ENTRY(stencil, AxisDiffusion)      \
+    ENTRY(faces, AxisDiffusion)        \
     ENTRY(stencil, SobelResidual)      \
     ENTRY(stencil, GradientWeight)     \
     ENTRY(blurred, Equalize)           \

@@ -55,18 +55,20 @@ template <class T> struct AxisDiffusion {
     T inverse_k;
     int kind;
 
-    GD_SITE Totals<V> operator()(const S& s) const {
-        const V here = at(s, u);
+    GD_SITE Faces<V, S::ndim> measure(const S& s) const {
         Faces<V, S::ndim> faces;
-        GD_EACH_FACE(axis, side) faces(axis, side) = T(side) * (neighbour(s, u, 0, axis, side) - here);
+        GD_EACH_FACE(axis, side) faces(axis, side) = T(side) * (neighbour(s, u, 0, axis, side) - at(s, u));
         faces.map([&](V rise) GD_LAMBDA { return rise * edge_stopping<T>(kind, square(rise * inverse_k)); });
-        s.reuse_faces(faces);
+        return faces;
+    }
+    template <class V, class Many> GD_INLINE void convert(Many&) const {}
+    GD_SITE Totals<V> finish(const S& s, Faces<V, S::ndim> fluxes) const {
         V change{};
-        GD_EACH_AXIS(axis) change += rates[axis] * (faces(axis, 1) - faces(axis, -1));
-        s.store(out, 0, here + change);
+        GD_EACH_AXIS(axis) change += rates[axis] * (fluxes(axis, 1) - fluxes(axis, -1));
+        s.store(out, 0, at(s, u) + change);
         return {V{}, V{}};
     }
+    GD_SITE Totals<V> operator()(const S& s) const { return through_faces(s, *this); }
 };
-template <class T> constexpr bool SHARES_FACES<AxisDiffusion<T>> = true;
 
 }  // namespace gd

@@ -17,10 +17,10 @@ template <class T> struct Grow {
     int centred;  // count only what exceeds the root mean square
 
     GD_SITE Totals<V> operator()(const S& s) const {
-        const T peak = peak_of(s, statistic);
-        const T floor = centred ? root(mean_of(s, statistic)) : T(0);
-        const bool has_structure = peak > floor * T(ROUNDING_FACTOR) + T(TINY);
-        const T slope = has_structure ? T(1) / (peak - floor) : T(0);
+        const V peak = peak_of(s, statistic);
+        const V floor = root(mean_of(s, statistic)) * T(centred != 0);
+        const auto has_structure = peak > floor * T(ROUNDING_FACTOR) + T(TINY);
+        const V slope = has_structure ? T(1) / (peak - floor) : V{};
         const V share = clamp((at(s, indicator) - floor) * slope, V{}, splat<V>(T(1)));
         s.store(out, 0, value(s, before) + amount * share);
         return {V{}, V{}};
@@ -88,7 +88,7 @@ template <class T> struct FillWithMean {
     T scale;
 
     GD_SITE Totals<V> operator()(const S& s) const {
-        s.store(out, 0, splat<V>(larger(scale * mean_of(s, statistic), T(0))));
+        s.store(out, 0, larger(scale * mean_of(s, statistic), V{}));
         return {V{}, V{}};
     }
 };

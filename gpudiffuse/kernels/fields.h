@@ -19,7 +19,7 @@ template <class T> struct Field {
     T fill;
 };
 
-// The result of a reduction: every image's mean, then every image's peak.
+// The result of a reduction: every image's mean, then every image's peak. Interleaved frames have one each.
 template <class T> struct Statistic {
     const double* data;
 };
@@ -28,6 +28,7 @@ template <class T> struct Grid {
     int batch;
     int channels;
     int ndim;
+    int interleaved;  // how many frames share a row, pixel by pixel: 1, or on the CPU the lanes of a vector
     int size[3];
     int origin[3];  // of this tile in the whole image
     T inverse_spacing[3];

@@ -12,8 +12,8 @@ template <class T> struct Equalize {
     T chi;
 
     GD_SITE Totals<V> operator()(const S& s, V local) const {
-        const T typical = root(mean_of(s, energy));
-        const T slope = typical > T(TINY) ? chi / typical : T(0);
+        const V typical = root(mean_of(s, energy));
+        const V slope = typical > T(TINY) ? chi / typical : V{};
         s.store(out, 0, reciprocal(T(1) - chi + slope * local));
         return {V{}, V{}};
     }

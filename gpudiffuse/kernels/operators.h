@@ -70,25 +70,25 @@ GD_INLINE Totals<V> diffuse(const S& s, const Diffusion<typename S::T>& io, Face
     });
 }
 
-// Kim (A.7)-(A.10). Dividing through by one d leaves a single power, of the ratio.
+// Kim (A.7)-(A.10).
 template <class T> struct Ccad {
     Diffusion<T> io;
     T q;
     T eps;
 
-    GD_SITE Totals<V> operator()(const S& s) const {
-        auto faces = face_gradients2(s, io.u);
-        s.reuse_faces(faces);
-        V ratio[3];
-        GD_EACH_AXIS(axis) ratio[axis] = (faces(axis, -1) + eps * eps) / (faces(axis, 1) + eps * eps);
-        GD_EACH_AXIS(axis) ratio[axis] = log_two(ratio[axis]) * (T(0.5) * q);
-        GD_EACH_AXIS(axis) ratio[axis] = exp_two(ratio[axis]);
+    GD_SITE Faces<V, S::ndim> measure(const S& s) const { return face_gradients2(s, io.u); }
+    template <class V, class Many> GD_INLINE void convert(Many& faces) const {
+        faces.map([*this](V gradient2) GD_LAMBDA { return log_two(gradient2 + eps * eps) * (T(0.5) * q); });
+        faces.map([](V exponent) GD_LAMBDA { return exp_two(exponent); });
+    }
+    GD_SITE Totals<V> finish(const S& s, Faces<V, S::ndim> faces) const {
         GD_EACH_AXIS(axis) {
-            faces(axis, -1) = T(2) / (T(1) + ratio[axis]);
+            faces(axis, -1) = T(2) * (faces(axis, 1) / (faces(axis, -1) + faces(axis, 1)));
             faces(axis, 1) = T(2) - faces(axis, -1);
         }
         return diffuse<false>(s, io, faces);
     }
+    GD_SITE Totals<V> operator()(const S& s) const { return through_faces(s, *this); }
     GD_INLINE Ccad usual() const {
         Ccad copy = *this;
         copy.io.upper.data = nullptr;
@@ -96,7 +96,6 @@ template <class T> struct Ccad {
         return copy;
     }
 };
-template <class T> constexpr bool SHARES_FACES<Ccad<T>> = true;
 
 // Joo (2.8), with p varying as in (2.9) if g1 > g0, and scaled as in (3.1) if a_max > 0.
 template <class T> struct TotalVariation {
@@ -107,33 +106,35 @@ template <class T> struct TotalVariation {
     T g1;
     T a_max;
 
-    GD_SITE Totals<V> operator()(const S& s) const {
-        auto faces = face_gradients2(s, io.u);
-        const V one = splat<V>(T(1));
+    GD_SITE Faces<V, S::ndim> measure(const S& s) const { return face_gradients2(s, io.u); }
+    template <class V, class Many> GD_INLINE void convert(Many& faces) const {
         if (g1 <= g0 && p == 1) {
-            faces.map([&](V gradient2) GD_LAMBDA { return reciprocal(root(gradient2 + eps * eps)); });
-        } else {
-            faces.map([&](V gradient2) GD_LAMBDA {
-                V exponent = splat<V>(T(0.5) * p - 1);
-                if (g1 > g0) {
-                    const V towards_edge = clamp((root(gradient2) - g0) * (1 / (g1 - g0)), V{}, one);
-                    exponent = T(0.25) * (cos_pi<T>(towards_edge) - one);
-                }
-                return power(gradient2 + eps * eps, exponent);
-            });
+            faces.map([*this](V gradient2) GD_LAMBDA { return reciprocal(root(gradient2 + eps * eps)); });
+            return;
         }
-        s.reuse_faces(faces);
+        faces.map([*this](V gradient2) GD_LAMBDA {
+            V exponent = splat<V>(T(0.5) * p - 1);
+            if (g1 > g0) {
+                const V one = splat<V>(T(1));
+                const V towards_edge = clamp((root(gradient2) - g0) * (1 / (g1 - g0)), V{}, one);
+                exponent = T(0.25) * (cos_pi<T>(towards_edge) - one);
+            }
+            return log_two(gradient2 + eps * eps) * exponent;
+        });
+        faces.map([](V exponent) GD_LAMBDA { return exp_two(exponent); });
+    }
+    GD_SITE Totals<V> finish(const S& s, Faces<V, S::ndim> faces) const {
         if (a_max > 0) {
             GD_EACH_AXIS(axis) {
-                const V scale = smaller(a_max * reciprocal(faces(axis, -1) + faces(axis, 1)), one);
+                const V scale = smaller(a_max * reciprocal(faces(axis, -1) + faces(axis, 1)), splat<V>(T(1)));
                 faces(axis, -1) *= scale;
                 faces(axis, 1) *= scale;
             }
         }
         return diffuse<false>(s, io, faces);
     }
+    GD_SITE Totals<V> operator()(const S& s) const { return through_faces(s, *this); }
 };
-template <class T> constexpr bool SHARES_FACES<TotalVariation<T>> = true;
 
 // In the order of DIFFUSIVITIES in models/diffusivities.py.
 enum { RATIONAL, EXPONENTIAL, TUKEY, CHARBONNIER };
@@ -155,13 +156,14 @@ template <class T> struct PeronaMalik {
     int kind;
     int tangential;
 
-    GD_SITE Totals<V> operator()(const S& s) const {
+    GD_SITE Faces<V, S::ndim> measure(const S& s) const {
         auto faces = face_gradients2(s, io.u, tangential);
-        const T scale = inverse_k2;
-        faces.map([&](V g2) GD_LAMBDA { return edge_stopping<T>(kind, scale * g2); });
-        s.reuse_faces(faces);
-        return diffuse<false>(s, io, faces);
+        faces.map([&](V gradient2) GD_LAMBDA { return edge_stopping<T>(kind, inverse_k2 * gradient2); });
+        return faces;
     }
+    template <class V, class Many> GD_INLINE void convert(Many&) const {}
+    GD_SITE Totals<V> finish(const S& s, Faces<V, S::ndim> faces) const { return diffuse<false>(s, io, faces); }
+    GD_SITE Totals<V> operator()(const S& s) const { return through_faces(s, *this); }
     GD_INLINE PeronaMalik usual() const {
         PeronaMalik copy = *this;
         copy.kind = RATIONAL;
@@ -171,7 +173,6 @@ template <class T> struct PeronaMalik {
         return copy;
     }
 };
-template <class T> constexpr bool SHARES_FACES<PeronaMalik<T>> = true;
 
 // Kumar (2.5): the diffusivity at each pixel, which Heat then averages onto faces.
 template <class T> struct PixelDiffusivity {

@@ -10,9 +10,8 @@
 //   inside(axis, side)            1 where the neighbour on that side is within the image, else 0
 //   position(axis)                the index in the whole image, not in the tile
 //   inverse_spacing(axis)
+//   of_own_frame(values)          from a value for each image, those of the pixels of the site
 //   maybe_out_of_line(f)          calls f, and may keep its code out of line to save build time
-//   reuse_faces(faces)            may replace the lower faces by the upper ones of the sites before,
-//                                 so that they need no computing
 #pragma once
 #include "fields.h"
 
@@ -90,9 +89,6 @@ template <class V, int Dimensions> struct Faces {
     }
 };
 
-// True for kernels that call reuse_faces(), which needs both pixels at a face to give it the same value.
-template <class Kernel> constexpr bool SHARES_FACES = false;
-
 #define GD_EACH_FACE(axis, side) \
     GD_EACH_AXIS(axis) GD_UNROLL \
     for (int side = -1; side < 2; side += 2)
@@ -119,6 +115,18 @@ GD_SITE Faces<V, S::ndim> face_gradients2(const S& s, const Field<typename S::T>
         faces.map([&](V sum) GD_LAMBDA { return sum * (T(1) / s.channels()); });
         return faces;
     });
+}
+
+// A kernel of the loop "faces" has three parts. The first two must give a face the same value from the pixels on
+// both its sides, which lets the CPU run them once for each face.
+//   measure(s)         returns a value for each face of a site
+//   convert(faces)     changes each value through faces.map. It is for long formulas, which the CPU runs apart
+//   finish(s, faces)   does the rest
+template <class S, class Kernel, class V = typename S::V>
+GD_INLINE Totals<V> through_faces(const S& s, const Kernel& kernel) {
+    auto faces = kernel.measure(s);
+    kernel.template convert<V>(faces);
+    return kernel.finish(s, faces);
 }
 
 // |grad u|^2 at the pixel, by central differences.
@@ -149,12 +157,10 @@ template <class T> struct Magnitude {
 
 template <class T> GD_INLINE T tap(const T* taps, int offset) { return taps[offset < 0 ? -offset : offset]; }
 
-template <class S> GD_INLINE typename S::T mean_of(const S& s, Statistic<typename S::T> statistic) {
-    return typename S::T(statistic.data[s.image]);
-}
+GD_SITE V mean_of(const S& s, Statistic<typename S::T> statistic) { return s.of_own_frame(statistic.data); }
 
-template <class S> GD_INLINE typename S::T peak_of(const S& s, Statistic<typename S::T> statistic) {
-    return typename S::T(statistic.data[s.grid.batch + s.image]);
+GD_SITE V peak_of(const S& s, Statistic<typename S::T> statistic) {
+    return s.of_own_frame(statistic.data + Index(s.grid.batch) * s.grid.interleaved);
 }
 
 }  // namespace gd

@@ -36,7 +36,9 @@ template <class T> struct Weights {
         const V other = upper.data ? at(s, upper, plane) : T(2) * square(along(s.grid.inverse_spacing, axis)) - stored;
         const V before = scale * stored * passable(s, axis, -1);
         const V after = scale * other * passable(s, axis, 1);
-        return {-before, T(1) + extra + before + after + scale * value(s, leak, plane), -after, rhs};
+        V diagonal = T(1) + extra + before + after;
+        if (leak.data) diagonal += scale * at(s, leak, plane);
+        return {-before, diagonal, -after, rhs};
     }
 };
 
@@ -65,6 +67,13 @@ template <class T> struct AdiSweep {
             s.store(terms.work, c, change);
         }
         return totals;
+    }
+    GD_INLINE AdiSweep usual() const {
+        AdiSweep copy = *this;
+        copy.weights.upper.data = copy.weights.leak.data = nullptr;
+        copy.first = axis == X;
+        if (axis == X) copy.last = 0;
+        return copy;
     }
 };
 

@@ -23,6 +23,7 @@ class Domain:
     origin: tuple[int, ...]  # of this tile in the whole image
     valid: Array | None = None  # (batch, 1, *spatial), 0 in holes and 1 elsewhere
     counted: Array | None = None  # likewise, 1 where a pixel enters statistics
+    interleaved: int = 1  # how many frames share each row, which only kernels can work on
 
     @classmethod
     def of(
@@ -65,6 +66,11 @@ class Domain:
         """The spatial axes. A signal has one, although its arrays have a row axis too."""
         return range(-self.space.dimensions, 0)
 
+    @property
+    def images(self) -> int:
+        """How many images there are, each with statistics of its own."""
+        return self.like.shape[0] * self.interleaved
+
     def grid(self, active: Array | None) -> Grid:
         """The same pixels, as kernels take them. `active` has a 0 for each image that has stopped."""
         return Grid(
@@ -76,6 +82,7 @@ class Domain:
             counted=self.counted,
             count=self.count,
             active=active,
+            interleaved=self.interleaved,
         )
 
     def position(self, axis: int) -> Array:
@@ -158,11 +165,10 @@ class Domain:
     def count(self) -> Array:
         """How many pixels of each image enter its statistics; at least 1."""
         xp = self.xp
-        batch = self.like.shape[0]
         dtype = widest_float(self.like)
         if self.counted is None:
-            pixels = math.prod(self.like.shape[2:])
-            return xp.full((batch,), pixels, dtype=dtype, device=self.like.device)
+            pixels = math.prod(self.like.shape[2:]) // self.interleaved
+            return xp.full((self.images,), pixels, dtype=dtype, device=self.like.device)
         return clipped(xp.sum(self.counted, axis=self._axes_of_an_image, dtype=dtype), low=1.0)
 
     def totals(self, averaged: Array, peaked: Array) -> Array:

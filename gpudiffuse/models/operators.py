@@ -56,7 +56,8 @@ class CCAD(Operator):
         state.launch("Ccad", totals, io=io, q=self.q, eps=self.eps)
 
     def _traits(self) -> Traits:
-        return Traits(stored_weights=("lower",), keeps_mean=False)  # the upper weight is 2 minus the lower
+        # The upper weight is 2 minus the lower.
+        return Traits(stored_weights=("lower",), keeps_mean=False, may_interleave=True)
 
     def _bound(self, state: State) -> float:
         return laplacian_diagonal(state)
@@ -121,6 +122,9 @@ class TV(Operator):
     def _launch(self, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:
         state.launch("TotalVariation", totals, io=io, p=self.p, eps=self.eps, a_max=self.a_max)
 
+    def _traits(self) -> Traits:
+        return Traits(may_interleave=True)
+
     def _bound(self, state: State) -> float:
         return laplacian_diagonal(state) * self._largest()
 
@@ -174,6 +178,9 @@ class VariableP(Operator):
     def _launch(self, state: CompiledState, totals: Array | None, io: dict[str, Any]) -> None:
         state.launch("TotalVariation", totals, io=io, eps=self.eps, g0=self.g0, g1=self.g1, a_max=self.a_max)
 
+    def _traits(self) -> Traits:
+        return Traits(may_interleave=True)
+
     def _bound(self, state: State) -> float:
         conductance = max(1.0, 1 / math.hypot(self.g0, self.eps))
         return laplacian_diagonal(state) * _capped(conductance, self.a_max)
@@ -224,7 +231,7 @@ class PeronaMalik(Operator):
         )
 
     def _traits(self) -> Traits:
-        traits = Traits(step_margin=_EDGE_STOPPING_MARGIN)
+        traits = Traits(step_margin=_EDGE_STOPPING_MARGIN, may_interleave=True)
         if callable(self.diffusivity):
             return replace(traits, obstacle="the diffusivity is a Python function")
         return traits
@@ -274,7 +281,7 @@ class Charbonnier(Operator):
         state.launch("Heat", totals, io=io, conductance=conductance)
 
     def _traits(self) -> Traits:
-        return Traits(reach=1, step_margin=_EDGE_STOPPING_MARGIN)
+        return Traits(reach=1, step_margin=_EDGE_STOPPING_MARGIN, may_interleave=True)
 
     def _bound(self, state: State) -> float:
         return state.peak("weight", self.weight) * laplacian_diagonal(state)

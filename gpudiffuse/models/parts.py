@@ -44,6 +44,8 @@ class Traits:
     # The share of an explicit step's stability limit that the named methods use. At the limit
     # itself, the finest pattern would flip its sign rather than fade.
     step_margin: float = 0.5
+    # Whether its kernels give the right result on interleaved frames; see backend/interleaving.py.
+    may_interleave: bool = False
 
 
 class Part:

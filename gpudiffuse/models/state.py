@@ -170,7 +170,7 @@ class CompiledState(State):
 
     def totals(self, name: str) -> Array:
         """The array of this name, shape (2, batch), that a kernel writes each image's mean and peak to."""
-        return self.once(("totals", name), lambda: self.launcher.empty((2, self.start.shape[0]), np.float64))
+        return self.once(("totals", name), lambda: self.launcher.empty((2, self.domain.images), np.float64))
 
     def launch(self, kernel: str, totals: Array | None = None, **arguments: Any) -> None:
         """Run a kernel over the image."""

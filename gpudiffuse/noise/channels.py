@@ -1,7 +1,10 @@
 """Bases in which the channels of an image are decorrelated, and changing to one."""
 
+import math
+
 import numpy as np
 
+from ..backend import cpu
 from ..backend.arrays import Array, HostArray, numpy_dtype
 from ..backend.launcher import Grid, Launcher
 from ..backend.namespace import add_up, asarray_like, cast, contiguous, namespace, to_host
@@ -37,6 +40,14 @@ def component_of(survey_values: Array, weights: HostArray) -> Array:
     on_device = asarray_like(survey_values, weights[..., None, None, None])
     channels = range(weights.shape[-1])
     return add_up(on_device[..., c, :, :, :] * survey_values[..., c, :, :, :] for c in channels)
+
+
+def components_of(blocks: Array, basis: HostArray) -> Array:
+    """All components of one image's (channel, block, row, column)."""
+    if not (isinstance(blocks, np.ndarray) and cpu.extension()):
+        return component_of(blocks, basis)
+    as_rows = blocks.reshape(1, len(blocks), -1, math.prod(blocks.shape[2:]))
+    return mix(as_rows, basis[None], cpu.CpuLauncher()).reshape(blocks.shape)
 
 
 def mix(image: Array, matrices: HostArray, launcher: Launcher | None) -> Array:

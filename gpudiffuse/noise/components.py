@@ -18,7 +18,7 @@ import numpy as np
 from ..backend.arrays import Array, HostArray
 from ..backend.namespace import cast, namespace, to_host
 from ..backend.statistics import everywhere, interpolated, median, quantiles
-from .channels import component_of, decorrelating_basis
+from .channels import components_of, decorrelating_basis
 from .curves import stabilising_knots
 from .model import NoiseModel
 from .profile import Bins
@@ -131,7 +131,7 @@ def _spectra_of_components(stable: Survey, basis: HostArray) -> Spectra:
     known = stable.known
     if known is not None:  # a component has a hole where any channel has
         known = xp.broadcast_to(xp.all(known, axis=0), known.shape)
-    return Spectra.of(Survey(component_of(stable.values, basis), known, stable.low, stable.high))
+    return Spectra.of(Survey(components_of(stable.values, basis), known, stable.low, stable.high))
 
 
 def _variances(spectra: Spectra, bands: HostArray, *, kind: str, white: bool) -> HostArray:

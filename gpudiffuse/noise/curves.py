@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend.arrays import Array, DType, Field, HostArray, numpy_dtype
+from ..backend.host import in_planes
 from ..backend.launcher import Grid, Launcher
 from ..backend.namespace import add_up, asarray_like, cast, contiguous, namespace, to_host
 from ..backend.statistics import everywhere, interpolated, median, quantiles, weighted_mean
@@ -69,8 +70,9 @@ class Curves:
 
     def apply_with_mixing(self, image: Array, matrices: HostArray, launcher: Launcher, *, mixes_first: bool) -> Array:
         """Map three channels and mix them, in one pass. If it `mixes_first`, the image is overwritten."""
-        source = contiguous(image)
-        out = source if mixes_first else launcher.empty(image.shape, numpy_dtype(image))
+        source = in_planes(image)
+        is_own = mixes_first or (isinstance(image, np.ndarray) and not image.flags.c_contiguous)
+        out = source if is_own else launcher.empty(image.shape, numpy_dtype(image))
         launcher.launch(
             "CurveAndMix",
             Grid(image.shape, numpy_dtype(image)),

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend.arrays import Array, HostArray, numpy_dtype
+from ..backend.host import range_by_kernel
 from ..backend.namespace import namespace, section, to_host
 from .subject import Subject, span_along
 
 _EXACT_IN_FLOAT64 = 2.0**52
 _WIDEST_SHIFTABLE_RANGE = 2.0**62  # subtracting the lowest value cannot overflow 64 bits
 _SMALL_SUBJECT = 0.25  # of the image
-_BAND_VALUES = 1 << 17
-_FEWEST_BAND_ROWS = 32
 _RUN = 4096  # the most values that go into one result of a reduction on a GPU
 
 
@@ -90,15 +89,9 @@ class Extent:
 
 
 def _range(image: Array) -> tuple[HostArray, HostArray]:
-    """Each channel's least and greatest value. A large NumPy image is read in bands that stay in cache for both."""
+    """Each channel's least and greatest value. If it has a value that is not finite, so is one of them."""
     xp = namespace(image)
-    rows = max(_FEWEST_BAND_ROWS, _BAND_VALUES * image.shape[2] // image.size)
-    if not (isinstance(image, np.ndarray) and image.flags.c_contiguous and rows < image.shape[2]):
-        return _over_space(xp.min, image), _over_space(xp.max, image)
-    bands = (section(image, 2, top, top + rows) for top in range(0, image.shape[2], rows))
-    axes = tuple(range(2, image.ndim))
-    lows, highs = zip(*((xp.min(band, axis=axes), xp.max(band, axis=axes)) for band in bands), strict=True)
-    return np.min(lows, axis=0), np.max(highs, axis=0)
+    return range_by_kernel(image) or (_over_space(xp.min, image), _over_space(xp.max, image))
 
 
 def _over_space(reduce: Callable[..., Array], image: Array) -> HostArray:

@@ -27,11 +27,18 @@ def sigma_between_edges(survey: Survey, spectra: Spectra, suspect: HostArray) ->
 
     Most of its 2 x 2 cells are still flat, so their median is far below the `suspect` level of the blocks.
     """
-    number, medians = np.moveaxis(survey.of_each_plane(_median_cells, spectra.origin), -1, 0)
+    number, medians = np.moveaxis(survey.of_each_plane(_cells_where_tilted, spectra.origin), -1, 0)
     is_flat = (number >= _FEWEST_CELLS) & (medians > 0) & (medians < _FLAT_CELL * suspect)
-    if is_flat.any():
-        is_flat &= typical_tilt(spectra) > _LEAST_EDGE_TILT
     return np.where(is_flat, medians, np.nan)
+
+
+def _cells_where_tilted(survey: Survey, spectra: Spectra) -> HostArray:
+    """`_median_cells` of the planes whose spectrum is that of edges, and zeros for the others."""
+    found = np.zeros((*survey.shape, 2))
+    is_tilted = typical_tilt(spectra) > _LEAST_EDGE_TILT
+    if is_tilted.any():
+        found[is_tilted] = to_host(_median_cells(survey[is_tilted], spectra[is_tilted]))
+    return found
 
 
 def _median_cells(survey: Survey, spectra: Spectra) -> Array:

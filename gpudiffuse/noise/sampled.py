@@ -84,11 +84,11 @@ def _of_planes(array: Any, leading_axes: int, planes: HostArray) -> Any:
     if planes.size == math.prod(array.shape[:leading_axes]) == 1:
         return xp.reshape(array, (*planes.shape, *rest))
     flat = xp.reshape(array, (math.prod(array.shape[:leading_axes]), *rest))
-    numbers = planes.ravel().tolist()
-    if numbers and numbers == list(range(numbers[0], numbers[-1] + 1)):
-        taken = flat[numbers[0] : numbers[-1] + 1, ...]
+    numbers = planes.ravel()
+    if len(numbers) == 1 or (len(numbers) and (numbers[1:] - numbers[:-1] == 1).all()):
+        taken = flat[int(numbers[0]) : int(numbers[-1]) + 1, ...]
     else:
-        taken = xp.take(flat, xp.asarray(planes.ravel(), device=array.device), axis=0)
+        taken = xp.take(flat, xp.asarray(numbers, device=array.device), axis=0)
     return xp.reshape(taken, (*planes.shape, *rest))
 
 

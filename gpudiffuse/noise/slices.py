@@ -1,6 +1,9 @@
 """Measures how alike a volume's neighbouring slices are, in their signal and in their noise."""
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +25,7 @@ _LEAST_SIGNIFICANCE = 3
 _SPACING_BY_CORRELATION = {0.3: 4.0, 0.75: SPACINGS[-1]}
 # The finest checks show that correlation only if their energy is within this factor of white noise's.
 _MOST_CHECKS = 2
-_MOST_DEVIATION = 1e15  # so that sums of squares stay finite in float32
+_MOST_RANGE = 1e100  # in sigmas, so that its square stays finite
 
 
 class Slices(NamedTuple):
@@ -40,49 +43,65 @@ def cube_lattice(box: HostArray, channels: int) -> Lattice:
     return Lattice.spread(box, (_SIDE,) * 3, most)
 
 
-def measure_slices(cubes: HostArray) -> Slices:
-    """Measure (cube, z, y, x), in units of the noise and without holes."""
-    cubes = _varying(cubes)
-    if not len(cubes):
+@dataclass(frozen=True)
+class Shapes:
+    """The cubes of one volume that are not blank, as those would pass for perfectly alike slices."""
+
+    # (z, y, x, cube), each less its first value and over its range. NumPy is several times faster on those long rows.
+    values: HostArray
+    half_ranges: HostArray  # (cube,)
+    channels: HostArray  # (cube,)
+
+    @classmethod
+    def of(cls, cubes: HostArray, is_whole: HostArray) -> "Shapes":
+        """Take (channel, cube, z, y, x), and for each cube whether it has no hole."""
+        channels, _ = np.nonzero(is_whole)
+        halves = np.ascontiguousarray(np.moveaxis(cubes[is_whole], 0, -1))
+        halves /= 2  # so that no difference overflows
+        half_ranges = np.ptp(halves, axis=(0, 1, 2))
+        halves -= halves[0, 0, 0].copy()
+        halves /= np.where(half_ranges > 0, half_ranges, 1)
+        return cls(halves.astype(np.float32, copy=False), half_ranges.astype(float), channels).chosen(half_ranges > 0)
+
+    def chosen(self, is_kept: HostArray) -> "Shapes":
+        if is_kept.all():
+            return self
+        return Shapes(self.values.compress(is_kept, axis=-1), self.half_ranges[is_kept], self.channels[is_kept])
+
+    @property
+    def are_too_few(self) -> bool:
+        return min(self.values.shape) < 2
+
+    @functools.cached_property
+    def spacing(self) -> tuple[float, ...]:
+        """`Slices.spacing`, from the signal alone."""
+        if self.are_too_few:
+            return Slices().spacing
+        # Each cube counts by its shape and not by its contrast, so that a few bright edges do not decide.
+        variances = _mean_product(self.values, self.values) - self.values.mean(axis=(0, 1, 2)) ** 2
+        differences = functools.cache(lambda axis, lag: _differences(self.values, axis, lag) / variances)
+        # The finest axis is no yardstick, as it may run along fibres.
+        _, middle, coarsest = sorted(range(3), key=lambda axis: differences(axis, 1).mean())
+        longest_lag = self.values.shape[middle] - 1
+        spacing = [1.0] * 3
+        spacing[coarsest] = _spacing_from(differences(coarsest, 1), functools.partial(differences, middle), longest_lag)
+        return tuple(spacing)
+
+
+def measure_slices(shapes: Shapes, sigmas: HostArray) -> Slices:
+    """Measure the channels that have noise, given the level of each."""
+    shapes = shapes.chosen(sigmas[shapes.channels] > 0)
+    if shapes.are_too_few:
         return Slices()
-    interleaved = _interleaved(cubes)
-    correlations = [_noise_correlation(interleaved, axis) for axis in range(3)]
+    in_sigmas = 2 * (shapes.half_ranges / sigmas[shapes.channels]).clip(max=_MOST_RANGE)
+    correlations = [_noise_correlation(shapes.values, in_sigmas, axis) for axis in range(3)]
     least = [
         max((far for start, far in _SPACING_BY_CORRELATION.items() if each > start), default=1.0)
         for each in correlations
     ]
     if least.count(1.0) == 2:
         return Slices(tuple(least), tuple(least))
-    return Slices(measure_spacing(cubes))
-
-
-def measure_spacing(cubes: HostArray) -> tuple[float, ...]:
-    """`Slices.spacing`, from the signal alone. The cubes may be in any units."""
-    cubes = _varying(cubes)
-    if not len(cubes):
-        return Slices().spacing
-    # Each cube counts by its shape and not by its contrast, so that a few bright edges do not decide.
-    even = _interleaved(cubes, units=np.ptp(cubes, axis=(1, 2, 3), keepdims=True))
-    even /= even.std(axis=(0, 1, 2))
-    # The finest axis is no yardstick, as it may run along fibres.
-    _, middle, coarsest = sorted(range(3), key=lambda axis: _differences(even, axis, 1).mean())
-    spacing = [1.0] * 3
-    spacing[coarsest] = _spacing_along(even, coarsest, middle)
-    return tuple(spacing)
-
-
-def _varying(cubes: HostArray) -> HostArray:
-    """The cubes that are not blank, as those would pass for perfectly alike slices. None if they are too few."""
-    cubes = cubes[np.ptp(cubes, axis=(1, 2, 3)) > 0]
-    if len(cubes) < 2 or min(cubes.shape[1:]) < 2:
-        return cubes[:0]
-    return cubes
-
-
-def _interleaved(cubes: HostArray, units: HostArray | float = 1.0) -> HostArray:
-    """(z, y, x, cube) in float32, each less its first value. NumPy is several times faster on those long rows."""
-    deviations = ((cubes - cubes[:, :1, :1, :1]) / units).clip(-_MOST_DEVIATION, _MOST_DEVIATION)
-    return np.ascontiguousarray(np.moveaxis(deviations, 0, -1), np.float32)
+    return Slices(shapes.spacing)
 
 
 def _mean_product(first: HostArray, second: HostArray) -> HostArray:
@@ -97,14 +116,16 @@ def _differences(cubes: HostArray, axis: int, lag: int) -> HostArray:
     return _mean_product(steps, steps)
 
 
-def _spacing_along(cubes: HostArray, axis: int, within: int) -> float:
-    """White noise adds the same to the differences at every lag, so it need not be known."""
-    across = _differences(cubes, axis, 1)
-    longest = cubes.shape[within] - 1
+def _spacing_from(across: HostArray, within: Callable[[int], HostArray], longest_lag: int) -> float:
+    """Compare the differences between slices with those within one, at each lag.
+
+    White noise adds the same to all of them, so it need not be known.
+    """
     found = SPACINGS[0]
     for spacing in SPACINGS[1:]:
-        lag = min(spacing, longest)
-        near, far = (_differences(cubes, within, int(rounded(lag))) for rounded in (np.floor, np.ceil))
+        lag = min(spacing, longest_lag)
+        near = within(math.floor(lag))
+        far = within(math.ceil(lag))
         excess = across - (near + far) / 2
         error = excess.std(ddof=1) / np.sqrt(len(excess))
         margin = _LEAST_SIGNIFICANCE * error if found == SPACINGS[0] else -error
@@ -114,14 +135,16 @@ def _spacing_along(cubes: HostArray, axis: int, within: int) -> float:
     return found
 
 
-def _noise_correlation(cubes: HostArray, axis: int) -> float:
+def _noise_correlation(cubes: HostArray, ranges: HostArray, axis: int) -> float:
     """That of the finest checks in neighbouring slices. Only the quieter half of the cubes is mostly noise there."""
     checks = np.moveaxis(cubes, axis, 0)
+    scales = ranges**2
     for within in (1, 2):
         order = min(2, checks.shape[within] - 1)
-        checks = np.diff(checks, order, axis=within) / math.sqrt(math.comb(2 * order, order))
-    energies = _mean_product(checks, checks)
-    products = _mean_product(checks[1:], checks[:-1])
+        checks = np.diff(checks, order, axis=within)
+        scales = scales / math.comb(2 * order, order)
+    energies = scales * _mean_product(checks, checks)
+    products = scales * _mean_product(checks[1:], checks[:-1])
     is_quiet = energies <= np.median(energies)
     energy = energies[is_quiet].mean()
     if not 1 / _MOST_CHECKS < energy < _MOST_CHECKS:

@@ -63,8 +63,14 @@ def _applied(request: Request, plans: list[Plan], pixels: Pixels, frames: range 
     if len(plans) > 1 and request.settings.engine != "array" and devices.choose(request.device, pixels.values):
         plans = joined(plans)
     in_turn = progress.parts(plans, [len(plan.images) for plan in plans])
-    results = [apply_on_device(plan, pixels.of_images(plan.images)) for plan in in_turn]
-    if len(results) == 1:
-        return results[0]
+    results = (apply_on_device(plan, pixels.of_images(plan.images)) for plan in in_turn)
+    if len(plans) == 1:
+        (result,) = results
+        return result
+    if isinstance(pixels.values, np.ndarray):  # which saves two copies
+        values = np.empty(pixels.values.shape, request.dtype)
+        for result, plan in zip(results, plans, strict=True):
+            values[plan.images] = result
+        return values
     order = np.argsort(np.concatenate([plan.images for plan in plans]))
-    return cast(pick(namespace(pixels.values).concat(results), [order], first_axis=0), request.dtype)
+    return cast(pick(namespace(pixels.values).concat(list(results)), [order], first_axis=0), request.dtype)

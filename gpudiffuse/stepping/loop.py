@@ -99,7 +99,7 @@ def integrate(
 
     With `may_overwrite`, the run may use `start` as a buffer.
     """
-    batch = start.shape[0]
+    batch = domain.images
     statistics = statistics or Statistics()
     launcher = engines.choose(engine, start, problem.obstacle)
     # With a tolerance, each image of a batch stops by itself. This is 1 for those still moving.
@@ -220,7 +220,7 @@ class _History:
         """Where this step's kernel is to write its totals."""
         page, row = divmod(state.step - 1, self._page_length)
         if page == len(self._pages):
-            self._pages.append(state.launcher.empty((self._page_length, 2, state.u.shape[0]), np.float64))
+            self._pages.append(state.launcher.empty((self._page_length, 2, state.domain.images), np.float64))
         return self._pages[page][row, ...]
 
     def append(self, totals: Array) -> None:

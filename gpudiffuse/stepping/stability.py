@@ -53,6 +53,8 @@ def check_range(state: State, model: Model, stepper: Stepper, changes: HostArray
 
 def _range_of_each_image(state: State, images: Array) -> tuple[HostArray, HostArray]:
     axes = tuple(range(1, images.ndim))
+    if state.domain.interleaved > 1:
+        images = state.xp.reshape(images, (*images.shape[:-1], -1, state.domain.interleaved))
     return to_host(state.xp.min(images, axis=axes)), to_host(state.xp.max(images, axis=axes))
 
 

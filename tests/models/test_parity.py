@@ -64,7 +64,11 @@ def test_a_hole_is_the_same_wall_as_the_border(rng, name):
 
 
 @pytest.mark.parametrize("method", ["end-ccad", "perona-malik", "etvm"])
-@pytest.mark.parametrize(("shape", "spacing"), [((70, 600), None), ((70, 600, 3), None), ((40, 70), (1, 2))], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "spacing"),
+    [((120, 600), None), ((70, 1100, 3), None), ((40, 70), (1, 2)), ((19, 70, 130), None), ((18, 9, 21, 3), (2, 1, 1))],
+    ids=str,
+)
 def test_the_cpus_fast_loops_agree_over_several_bands(method, shape, spacing):
     image = noisy(shapes(shape), 25).astype(np.float32) / 255
     expected = gd.denoise(image, method, spacing=spacing, engine="array")

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ... import _checks
+from ...backend import interleaving
 from ...backend.arrays import Array, HostArray
 from ...backend.per_image import stacked
 from ...models.domain import Domain
@@ -61,11 +62,25 @@ class PdeDenoiser(Denoiser):
         return steps
 
     def run(self, tile: Tile) -> Array:
+        if tile.launcher and self._may_interleave(tile) and interleaving.pays(tile.image, tile.launcher):
+            return interleaving.through_lanes(tile.image, tile.launcher, self._run_interleaved)
         space = self.settings.space
         domain = Domain.of(tile.image, space, origin=tile.origin, valid=tile.valid, counted=tile.counted)
         problem = self._problem_on(tile)
         engine = self.settings.engine
         return integrate(tile.image, domain, problem, engine, statistics=tile.statistics, may_overwrite=True).state.u
+
+    def _may_interleave(self, tile: Tile) -> bool:
+        """Whether the tile is whole frames without holes, which all take the same steps with the same numbers."""
+        problem = self.problem
+        is_plain = all(part is None for part in (tile.origin, tile.valid, tile.counted, tile.statistics))
+        is_uniform = self.variant_of_image is None and not any(map(_checks.is_array, self.values.values()))
+        has_kernels = problem.obstacle is None and traits_of(problem.model.operator).may_interleave
+        return is_plain and is_uniform and has_kernels and problem.tol is None
+
+    def _run_interleaved(self, groups: Array, lanes: int) -> Array:
+        domain = replace(Domain.of(groups, self.settings.space), interleaved=lanes)
+        return integrate(groups, domain, self.problem, self.settings.engine, may_overwrite=True).state.u
 
     def _problem_on(self, tile: Tile) -> Problem:
         """The problem with its per-pixel options cut to the tile. The step stays that of the whole image."""

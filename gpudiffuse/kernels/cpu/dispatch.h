@@ -4,6 +4,8 @@
 
 #include "blocks.h"
 #include "blur.h"
+#include "faces.h"
+#include "host.h"
 #include "lines.h"
 #include "squares.h"
 #include "tiles.h"
@@ -11,12 +13,22 @@
 
 namespace gd {
 
-template <class T, class Kernel> void run_points(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
-    run_pixels<3, false>(grid, kernel, launch);
+// Kernels to which it does not matter where a pixel lies. They take a small image as one long row.
+template <class Kernel> constexpr bool IGNORES_PLACE = false;
+template <class T> constexpr bool IGNORES_PLACE<Curve<T>> = true;
+template <class T> constexpr bool IGNORES_PLACE<CurveAndMix<T>> = true;
+template <class T> constexpr bool IGNORES_PLACE<Mix<T>> = true;
+
+template <class T, class Kernel> void run_points(Grid<T> grid, const Kernel& kernel, Launch launch) {
+    if (IGNORES_PLACE<Kernel> && grid.plane() <= BAND_PIXELS) {
+        grid.size[X] = int(grid.plane());
+        grid.size[0] = grid.size[1] = 1;
+    }
+    run_pixels<3, false, 0>(grid, kernel, launch);
 }
 
 template <class T, class Kernel> void run_neighbours(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
-    run_pixels<3, true>(grid, kernel, launch);
+    run_pixels<3, true, 0>(grid, kernel, launch);
 }
 
 template <class T, class Kernel> void run_stencil(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
@@ -45,6 +57,9 @@ template <class T> void dispatch(const std::string& name, Bytes grid, Bytes argu
 #define GD_TRY(loop, Kernel) \
     if (name == #Kernel) return run_##loop(unpacked<Grid<T>>(grid), unpacked<Kernel<T>>(arguments), launch);
     GD_KERNELS(GD_TRY)
+    GD_TRY(on_host, Interleave)
+    GD_TRY(on_host, Range)
+    GD_TRY(on_host, Separate)
     throw std::invalid_argument("no kernel is named " + name);
 }
 

@@ -4,29 +4,53 @@
 
 namespace gd {
 
+// A copy of the system, from which the compiler can see what is fixed.
+template <bool Usual, class System> GD_INLINE System with_axis(System system, int axis) {
+    system.axis = axis;
+    return fixed<Usual>(system);
+}
+
+constexpr int NARROW_STRIP_BYTES = 1024;
+
+// Wide strips keep the prefetcher fed, but there must be one for each thread. The totals of a line system are a
+// peak and a sum of zeros, so they do not depend on the width.
+template <class T> int strip_width(const Grid<T>& grid, int length, int threads) {
+    constexpr int WIDEST_BYTES = 4096;
+    constexpr Index MOST_PIXELS = 1 << 21;  // bounds the scratch memory
+    const int columns = grid.size[X];
+    const Index planes = grid.plane() / columns / length * grid.channels * grid.batch;
+    int width = WIDEST_BYTES / sizeof(T);
+    const auto leaves_threads_idle = [&] {
+        const Index strips = planes * pieces(columns, width);
+        return strips < 4 * threads && strips % threads;
+    };
+    while (width * sizeof(T) > NARROW_STRIP_BYTES && leaves_threads_idle()) width /= 2;
+    while (width > LANES<T> && (width >= 2 * columns || Index(width) * length > MOST_PIXELS)) width /= 2;
+    const Index even_share = pieces(columns, pieces(columns, width));
+    return int(pieces(even_share, LANES<T>)) * LANES<T>;
+}
+
 // Lines across rows: neighbouring lines are neighbours in memory, so a strip of columns is swept.
-template <class T, class System> void solve_strided(const Grid<T>& shared_grid, const System& shared, Launch launch) {
+template <bool Usual, class T, class System>
+void solve_strided(const Grid<T>& shared_grid, const System& shared, Launch launch) {
     using V = Vector<T>;
     const int axis = shared.axis != 0;  // as written, the compiler knows that it is not X
     const int n = shared_grid.size[axis];
     const int others = shared_grid.size[1 - axis];
     const int nx = shared_grid.size[X];
-    constexpr int WIDEST_STRIP_BYTES = 1024;      // wide strips keep the prefetcher fed
-    constexpr Index MOST_STRIP_PIXELS = 1 << 21;  // bounds the scratch memory
-    int width = WIDEST_STRIP_BYTES / sizeof(T);
-    while (width > LANES<T> && (width >= 2 * nx || Index(width) * n > MOST_STRIP_PIXELS)) width /= 2;
+    const int width = strip_width(shared_grid, n, launch.threads);
+    const int rows_ahead = width * sizeof(T) > NARROW_STRIP_BYTES ? 1 : 2;  // that are prefetched
     const Index strips = pieces(nx, width);
     for_items(shared_grid, strips * others * shared_grid.channels, launch, [&](int image, Index item) {
         const Grid<T> grid = shared_grid;
-        System system = shared;
-        system.axis = axis;
+        const System system = with_axis<Usual>(shared, axis);
         const int begin = int(item % strips) * width;
         const int end = std::min(nx, begin + width);
         const int other = int(item / strips % others);
         const int channel = int(item / strips / others);
         const auto place = [&](int i, int direction) GD_LAMBDA {
             RowPlace<T> row(grid, image, axis ? other : i, axis ? i : other);
-            row.ahead = 2 * row.step[axis][direction + 1];
+            row.ahead = rows_ahead * row.step[axis][direction + 1];
             return row;
         };
         const Index pitch = 2 * width;
@@ -35,8 +59,9 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
         std::fill_n(factors + n * pitch, pitch, T(0));
         // Eliminate forwards.
         for (int i = 0; i < n; ++i) {
-            walk<3, true, true>(grid, place(i, 1), begin, end, [&](const auto& s) GD_LAMBDA {
+            walk<3, !Usual, true>(grid, place(i, 1), begin, end, [&](const auto& s) GD_LAMBDA {
                 T* const here = factors + i * pitch + 2 * (s.x - begin);
+                __builtin_prefetch(here + rows_ahead * pitch, 1, 2);
                 const Equation<V> e = system.equation(s, channel);
                 const V pivot = T(1) / (e.diagonal - e.lower * load(here - pitch));
                 store(here, e.upper * pivot);
@@ -48,6 +73,7 @@ template <class T, class System> void solve_strided(const Grid<T>& shared_grid, 
         for (int i = n - 1; i >= 0; --i) {
             walk<3, false, true>(grid, place(i, -1), begin, end, [&](const auto& s) GD_LAMBDA {
                 T* const here = factors + i * pitch + 2 * (s.x - begin);
+                __builtin_prefetch(here - rows_ahead * pitch, 0, 2);
                 T* const solved = factors + n * pitch + 2 * (s.x - begin);
                 const V solution = load(here + LANES<T>) - load(here) * load(solved);
                 store(solved, solution);
@@ -69,7 +95,7 @@ template <class T> struct Band {
     enum { LOWER, UPPER, RHS };
 
     GD_INLINE V& entry(int x, int part, int row) const {
-        return blocks[Index(x / W) * (3 * height + 1) + part * height + row];
+        return blocks[Index(unsigned(x) / W) * (3 * height + 1) + part * height + row];
     }
 
     GD_INLINE void transposed(int x, int part, V* out) const {
@@ -103,6 +129,20 @@ template <class T> struct Band {
         }
     }
 
+    // For interleaved frames, where each entry already holds one pixel of as many lines as there are lanes.
+    void solve_interleaved(int n, int rows) const {
+        for (int x = W; x < n; x += W) {
+            for (int row = 0; row < rows; ++row) {
+                const V lower = entry(x, LOWER, row);
+                const V pivot = T(1) / (T(1) - lower * entry(x - W, UPPER, row));
+                entry(x, UPPER, row) *= pivot;
+                entry(x, RHS, row) = (entry(x, RHS, row) - lower * entry(x - W, RHS, row)) * pivot;
+            }
+        }
+        for (int x = n - 2 * W; x >= 0; x -= W)
+            for (int row = 0; row < rows; ++row) entry(x, RHS, row) -= entry(x, UPPER, row) * entry(x + W, RHS, row);
+    }
+
     void solve_one(int n) const {
         T upper = 0;
         T rhs = 0;
@@ -119,7 +159,7 @@ template <class T> struct Band {
 };
 
 // Lines along rows: a band of rows is transposed in registers to put one row in each lane.
-template <class T, class System>
+template <bool Usual, class T, class System>
 void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch launch) {
     using V = Vector<T>;
     const int n = shared_grid.size[X];
@@ -128,8 +168,7 @@ void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch l
     const Index bands = pieces(rows, height);
     for_items(shared_grid, bands * shared_grid.channels, launch, [&](int image, Index item) {
         const Grid<T> grid = shared_grid;
-        System system = shared;
-        system.axis = X;
+        const System system = with_axis<Usual>(shared, X);
         const int channel = int(item / bands);
         const Index first = item % bands * height;
         const int count = int(std::min<Index>(height, rows - first));
@@ -137,16 +176,17 @@ void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch l
         const Band<T> band{reinterpret_cast<V*>(scratch<T>(vectors * LANES<T>)), height};
         if (count < height) std::fill_n(band.blocks, vectors, V{});
         for (int row = 0; row < count; ++row) {
-            walk<3, true, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n,
-                                [&](const auto& s) GD_LAMBDA {
-                                    const Equation<V> e = system.equation(s, channel);
-                                    const V scale = T(1) / e.diagonal;
-                                    band.entry(s.x, band.LOWER, row) = e.lower * scale;
-                                    band.entry(s.x, band.UPPER, row) = e.upper * scale;
-                                    band.entry(s.x, band.RHS, row) = e.rhs * scale;
-                                });
+            walk<3, !Usual, true>(grid, RowPlace<T>::numbered(grid, image, first + row), 0, n,
+                                  [&](const auto& s) GD_LAMBDA {
+                                      const Equation<V> e = system.equation(s, channel);
+                                      const V scale = T(1) / e.diagonal;
+                                      band.entry(s.x, band.LOWER, row) = e.lower * scale;
+                                      band.entry(s.x, band.UPPER, row) = e.upper * scale;
+                                      band.entry(s.x, band.RHS, row) = e.rhs * scale;
+                                  });
         }
-        if (height == 1) band.solve_one(n);
+        if (grid.interleaved > 1) band.solve_interleaved(n, count);
+        else if (height == 1) band.solve_one(n);
         else band.solve_all(n);
         Totals<V> totals{};
         for (int row = 0; row < count; ++row) {
@@ -160,8 +200,11 @@ void solve_contiguous(const Grid<T>& shared_grid, const System& shared, Launch l
 }
 
 template <class T, class System> void run_lines(const Grid<T>& grid, const System& system, Launch launch) {
-    if (system.axis == X) solve_contiguous(grid, system, launch);
-    else solve_strided(grid, system, launch);
+    specialised(grid, system, [&](auto constant) {
+        constexpr bool usual = decltype(constant)::value > 0;
+        if (system.axis == X) solve_contiguous<usual>(grid, system, launch);
+        else solve_strided<usual>(grid, system, launch);
+    });
 }
 
 }  // namespace gd

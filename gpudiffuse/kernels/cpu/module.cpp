@@ -61,8 +61,12 @@ static PyObject* launch(PyObject*, PyObject* arguments) {
 
 static PyObject* widest(PyObject*, PyObject*) { return PyUnicode_FromString(widest_build()); }
 
-static PyMethodDef methods[] = {
-    {"launch", launch, METH_VARARGS, nullptr}, {"widest", widest, METH_NOARGS, nullptr}, {}};
+static PyObject* vector_bytes(PyObject*, PyObject*) { return PyLong_FromLong(GD_BYTES); }
+
+static PyMethodDef methods[] = {{"launch", launch, METH_VARARGS, nullptr},
+                                {"widest", widest, METH_NOARGS, nullptr},
+                                {"vector_bytes", vector_bytes, METH_NOARGS, nullptr},
+                                {}};
 
 }  // namespace gd
 

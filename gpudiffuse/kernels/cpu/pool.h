@@ -91,7 +91,7 @@ template <class T> T* scratch(size_t count) {
     static thread_local std::unique_ptr<Vector<T>[]> memory;
     static thread_local size_t held = 0;
     const size_t wanted = count / LANES<T> + 1;
-    const size_t worth_keeping = (16 << 20) / GD_BYTES;
+    const size_t worth_keeping = (20 << 20) / GD_BYTES;
     if (wanted > held || (held > worth_keeping && wanted < held / 4)) {
         held = 0;
         memory.reset();

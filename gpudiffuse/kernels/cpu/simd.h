@@ -213,19 +213,6 @@ template <int... Lane, class V> GD_INLINE V shuffle(V a, V b) {
 #endif
 }
 
-// The last lane of a, then b without its last.
-template <class V, size_t... Lane> GD_INLINE V follow(V a, V b, std::index_sequence<Lane...>) {
-    return shuffle<sizeof...(Lane) - 1 + Lane...>(a, b);
-}
-
-// Each lane's neighbour before it, or after it, with the outermost lane as its own.
-template <class V, size_t... Lane> GD_INLINE V with_first_repeated(V a, std::index_sequence<Lane...>) {
-    return shuffle<(Lane ? Lane - 1 : 0)...>(a, a);
-}
-template <class V, size_t... Lane> GD_INLINE V with_last_repeated(V a, std::index_sequence<Lane...>) {
-    return shuffle<(Lane + 1 < sizeof...(Lane) ? Lane + 1 : Lane)...>(a, a);
-}
-
 // The sums of neighbouring lanes, through a and then b.
 template <class V, size_t... Lane> GD_INLINE V pair_sums(V a, V b, std::index_sequence<Lane...>) {
     return shuffle<2 * Lane...>(a, b) + shuffle<2 * Lane + 1 ...>(a, b);

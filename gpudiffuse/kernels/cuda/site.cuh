@@ -35,9 +35,9 @@ template <class Real, int Dimensions> struct Site {
     bool has_holes = grid.valid.data != nullptr;
 
     template <class F> GD_INLINE static auto maybe_out_of_line(F f) { return f(); }
-    GD_INLINE void reuse_faces(Faces<V, ndim>&) const {}
     GD_INLINE int channels() const { return grid.channels; }
     GD_INLINE T inverse_spacing(int axis) const { return along(grid.inverse_spacing, axis); }
+    GD_INLINE T of_own_frame(const double* values) const { return T(values[image]); }
     GD_INLINE int coordinate(int axis) const {
         if (axis == 0) return z;
         if (axis == 1) return y;
