@@ -1,6 +1,7 @@
 """Passes over large NumPy images that NumPy itself is slow at. kernels/host.h has their kernels."""
 
 import math
+from typing import TypeGuard
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _RUN = 1 << 15  # pixels that a thread takes at a time
 _COLOURS = 3
 
 
-def _has_kernels(image: Array) -> bool:
+def _has_kernels(image: Array) -> TypeGuard[HostArray]:
     if not isinstance(image, np.ndarray) or image.size < _FEWEST_VALUES or not image.flags.aligned:
         return False
     return image.dtype in (np.float32, np.float64) and cpu.extension() is not None

@@ -47,7 +47,7 @@ def components_of(blocks: Array, basis: HostArray) -> Array:
     if not (isinstance(blocks, np.ndarray) and cpu.extension()):
         return component_of(blocks, basis)
     as_rows = blocks.reshape(1, len(blocks), -1, math.prod(blocks.shape[2:]))
-    return mix(as_rows, basis[None], cpu.CpuLauncher()).reshape(blocks.shape)
+    return np.asarray(mix(as_rows, basis[None], cpu.CpuLauncher())).reshape(blocks.shape)
 
 
 def mix(image: Array, matrices: HostArray, launcher: Launcher | None) -> Array:
