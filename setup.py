@@ -6,6 +6,7 @@ optimised in full, which takes most of the time. GPUDIFFUSE_BUILD=all or =native
 
 import os
 import shutil
+import subprocess
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
@@ -29,6 +30,10 @@ BUILDS = {
 SOURCES = [f"gpudiffuse/kernels/cpu/{name}.cpp" for name in ("float", "double", "module")]
 # No -ffast-math: the kernels rely on NaN and on exact rounding.
 FLAGS = ["-std=c++17", "-g0", "-fno-wrapv", "-fno-math-errno"]
+# Without these passes GCC takes a fifth less time, and the kernels are as fast.
+GCC_FLAGS = ["-fno-schedule-insns2", "-fno-tree-pre", "-fno-tree-vrp", "-fno-gcse", "-fno-ipa-icf", "-fno-ipa-modref"]
+# In a spare build this doubles the speed of the simplest kernels, for a second of the compiler's time.
+SPARE_GCC_FLAGS = ["-finline-small-functions", "--param=early-inlining-insns=40"]
 
 
 def is_for_this_machine() -> bool:
@@ -91,13 +96,26 @@ class BuildKernels(build_ext):
             self.parallel = len(self.extensions)
             super().build_extensions()
 
+    def _takes_gcc_flags(self) -> bool:
+        """Clang and older GCCs lack some of them."""
+        command = [*self.compiler.compiler_so, *GCC_FLAGS, "-Werror", "-E", "-x", "c++", os.devnull]
+        try:
+            return subprocess.run(command, capture_output=True, check=False).returncode == 0
+        except OSError:  # there is no compiler, which the build itself reports
+            return False
+
     def _adapt_to_compiler(self) -> None:
         kind = self.compiler.compiler_type
         if kind == "msvc" and (clang := shutil.which("clang-cl")):
             # Microsoft's own compiler has no vector types. This one takes its flags, headers and linker.
             self.compiler.initialize()
             self.compiler.cc = clang
+        is_gcc = kind != "msvc" and self._takes_gcc_flags()
         for each in self.extensions:
+            if is_gcc:
+                each.extra_compile_args += GCC_FLAGS
+            if is_gcc and ("GD_SPARE", "1") in each.define_macros:
+                each.extra_compile_args += SPARE_GCC_FLAGS
             if kind == "msvc":
                 each.extra_compile_args = ["/EHsc", *(f"/clang:{flag}" for flag in each.extra_compile_args)]
                 continue

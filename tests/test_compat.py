@@ -28,7 +28,7 @@ def run(place, monkeypatch):
     """Calls a drop-in on each place's arrays. On NumPy it is told that there are no kernels."""
     if place.engine == "array":
         monkeypatch.setattr(cpu, "extension", lambda: None)
-        monkeypatch.setattr("gpudiffuse.backend.engine._warn_once", lambda: None)
+        monkeypatch.setattr("gpudiffuse.backend.engine._warn_once", lambda message: None)
 
     def call(function, image, *arguments, **keywords):
         put = place.put(image)

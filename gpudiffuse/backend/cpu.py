@@ -54,6 +54,12 @@ def instruction_set() -> str | None:
     return module.__name__.rpartition("_")[2]
 
 
+def has_moved() -> bool:
+    """Whether the install was built for a wider processor than this, so that only a slow, spare build runs."""
+    module = extension()
+    return bool(module and module.is_spare() and "GPUDIFFUSE_ISA" not in os.environ)
+
+
 def set_threads(count: int | None) -> None:
     """Set how many threads the compiled CPU engine uses. Results do not depend on it.
 

@@ -13,6 +13,11 @@ from .launcher import Launcher
 
 ENGINES = ("auto", "array", "compiled")
 _NOT_BUILT = "the C++ extension was not built; reinstall gpudiffuse with GCC or Clang and Python's headers present"
+_ON_ARRAYS = f"gpudiffuse is using its slow array engine: {_NOT_BUILT}"
+MOVED = (
+    "gpudiffuse was installed on a processor with wider vectors than this one's, and some methods are many times "
+    "slower for it; reinstall it here, or with GPUDIFFUSE_BUILD=all"
+)
 
 
 def choose(engine: str, array: Array, obstacle: str | None = None, algorithm: str = "auto") -> Launcher | None:
@@ -25,13 +30,15 @@ def choose(engine: str, array: Array, obstacle: str | None = None, algorithm: st
         if not isinstance(array, np.ndarray):
             obstacle = f"it takes NumPy and CuPy arrays, got {type(array).__module__}.{type(array).__name__}"
         elif cpu.extension():
+            if cpu.has_moved():
+                _warn_once(MOVED)
             return cpu.CpuLauncher()
         else:
             obstacle = _NOT_BUILT
     if engine == "compiled":
         raise ValueError(f"engine='compiled' cannot apply: {obstacle}. Use engine='auto' or 'array'")
     if obstacle == _NOT_BUILT:
-        _warn_once()
+        _warn_once(_ON_ARRAYS)
     return None
 
 
@@ -43,5 +50,5 @@ def relaxed(engine: str) -> str:
 
 
 @functools.cache
-def _warn_once() -> None:
-    warnings.warn(f"gpudiffuse is using its slow array engine: {_NOT_BUILT}", RuntimeWarning, stacklevel=2)
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import __version__
 from ..api import denoise
-from ..backend import cpu, devices
+from ..backend import cpu, devices, engine
 from ..denoisers import registry
 from ..noise import gaussian
 
@@ -51,6 +51,8 @@ def info(arguments: argparse.Namespace) -> int:
     print(f"array engine: NumPy {np.__version__}")
     if cpu.extension():
         print(f"compiled CPU engine: instruction set {cpu.instruction_set()}, {cpu.get_threads()} threads")
+        if cpu.has_moved():
+            print(engine.MOVED)
     else:
         print("compiled CPU engine: not built, so the slow array engine is in use; reinstall with GCC or Clang present")
     gpu, reason = devices.working_gpu()

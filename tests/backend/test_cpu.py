@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpudiffuse as gd
-from gpudiffuse.backend import cpu, devices
+from gpudiffuse.backend import cpu, devices, engine
 from tests.scenes import noisy, python, shapes
 
 IMAGE = noisy(shapes((300, 333))).astype(np.float32)
@@ -49,6 +49,16 @@ def test_every_build_agrees_with_the_array_engine(monkeypatch, instruction_set):
             for dtype, tolerance in ((np.float64, 1e-9), (np.float32, 1e-4)):
                 result = gd.denoise(image.astype(dtype), method, sigma=15, noise="impulse", engine="compiled")
                 np.testing.assert_allclose(result / 255, expected / 255, rtol=0, atol=tolerance)
+
+
+@needs_extension
+def test_an_install_that_was_moved_to_a_plainer_processor_says_so(monkeypatch):
+    monkeypatch.delenv("GPUDIFFUSE_ISA", raising=False)
+    monkeypatch.setattr(cpu.extension(), "is_spare", lambda: True)
+    engine._warn_once.cache_clear()
+    with pytest.warns(RuntimeWarning, match="GPUDIFFUSE_BUILD=all") as caught:
+        gd.denoise(IMAGE, "perona-malik")
+    assert len(caught) == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is the default on Linux only")

@@ -31,11 +31,6 @@ template <class T, class Kernel> void run_neighbours(const Grid<T>& grid, const 
     run_pixels<3, true, 0>(grid, kernel, launch);
 }
 
-template <class T, class Kernel> void run_stencil(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
-    if (grid.ndim == 2) run_pixels<2, true>(grid, kernel, launch);
-    else run_pixels<3, true>(grid, kernel, launch);
-}
-
 template <class T, class Kernel> void run_scalar(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
     for_items(grid, Index(grid.channels) * grid.size[1], launch, [&](int image, Index item) {
         const Kernel own = kernel;  // a local copy, which no store can alias

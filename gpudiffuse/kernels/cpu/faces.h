@@ -157,7 +157,8 @@ void run_face_blocks(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
 }
 
 template <class T, class Kernel> void run_faces(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
-    if (grid.ndim == 2) run_face_blocks<2>(grid, kernel, launch);
+    if constexpr (GD_SPARE) run_stencil(grid, kernel, launch);
+    else if (grid.ndim == 2) run_face_blocks<2>(grid, kernel, launch);
     else run_face_blocks<3>(grid, kernel, launch);
 }
 

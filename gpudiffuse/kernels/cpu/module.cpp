@@ -1,6 +1,6 @@
 // The Python extension. It is built once per instruction set, each time as a module of its own, so
 // the linker can never put wide instructions into code that a plainer processor runs.
-// setup.py defines GD_MODULE, its name, and GD_BYTES, the width of a vector.
+// setup.py defines GD_MODULE, its name, GD_BYTES, the width of a vector, and GD_SPARE, which simd.h explains.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -63,9 +63,12 @@ static PyObject* widest(PyObject*, PyObject*) { return PyUnicode_FromString(wide
 
 static PyObject* vector_bytes(PyObject*, PyObject*) { return PyLong_FromLong(GD_BYTES); }
 
+static PyObject* is_spare(PyObject*, PyObject*) { return PyBool_FromLong(GD_SPARE); }
+
 static PyMethodDef methods[] = {{"launch", launch, METH_VARARGS, nullptr},
                                 {"widest", widest, METH_NOARGS, nullptr},
                                 {"vector_bytes", vector_bytes, METH_NOARGS, nullptr},
+                                {"is_spare", is_spare, METH_NOARGS, nullptr},
                                 {}};
 
 }  // namespace gd

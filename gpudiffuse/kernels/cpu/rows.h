@@ -111,4 +111,9 @@ void run_pixels(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
     });
 }
 
+template <class T, class Kernel> void run_stencil(const Grid<T>& grid, const Kernel& kernel, Launch launch) {
+    if (grid.ndim == 2) run_pixels<2, true>(grid, kernel, launch);
+    else run_pixels<3, true>(grid, kernel, launch);
+}
+
 }  // namespace gd

@@ -5,8 +5,10 @@
 #include <cstring>
 #include <type_traits>
 #include <utility>
-#if defined(__SSE2__)
+#if GD_BYTES > 16
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <xmmintrin.h>
 #endif
 
 // A spare build is only there in case the install is moved to a plainer processor. It gives up some speed,

@@ -97,7 +97,7 @@ template <class Real, int Dimensions, Path path, bool OnLines = false, int Chann
     GD_INLINE V of_own_frame(const double* values) const {
         const double* const first = values + Index(image) * grid.interleaved;
         const int step = grid.interleaved > 1;
-        V own;
+        V own{};
         GD_UNROLL
         for (int lane = 0; lane < LANES<T>; ++lane) own[lane] = T(first[lane * step]);
         return own;
