@@ -82,6 +82,8 @@ class Needs:
     halo: tuple[int, ...]
     # How many floats it holds for each pixel, over all channels.
     floats_per_pixel: int
+    # How many more it holds on a GPU.
+    scratch_per_pixel: int = 0
     # A tile must start at a multiple of this.
     alignment: int = 1
     # How many pixels deep a hole is filled from its rim. A denoiser that heeds `Tile.valid` needs none.

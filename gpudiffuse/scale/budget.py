@@ -59,12 +59,14 @@ def _addresses_in_use() -> int:
     return int(status.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def bytes_per_pixel(request: Request) -> int:
+def bytes_per_pixel(request: Request, on_gpu: bool = False) -> int:
     """An upper estimate of what a run holds for each pixel of a tile, over all channels."""
     needs = worst_needs(request)
     floats = needs.floats_per_pixel
     if request.settings.engine == "array" or not cpu.extension() or not needs.has_kernels:
         floats *= _ARRAY_ENGINE_FACTOR
+    if on_gpu:
+        floats += needs.scratch_per_pixel
     per_channel = _COPIES_IN_OWN_DTYPE * request.dtype.itemsize + _MASKS
     return floats * request.precision.itemsize + request.layout.channels * per_channel
 

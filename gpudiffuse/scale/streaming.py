@@ -179,7 +179,7 @@ def _run_on_gpus(
     lanes = LANES_PER_GPU * len(gpus)
     bytes_per_lane = min(gpu.memory() for gpu in gpus) * _USABLE_SHARE_OF_A_GPU / LANES_PER_GPU
     most_pixels *= min(1, _WAITING_TILES_PER_RUNNING / (lanes + 1))
-    most_pixels = min(most_pixels, bytes_per_lane / bytes_per_pixel(request))
+    most_pixels = min(most_pixels, bytes_per_lane / bytes_per_pixel(request, on_gpu=True))
     if len(gpus) == 1:  # each thread has a current device of its own
         request = replace(request, device=f"cuda:{gpus[0].index}")
     for task, result in work_ahead(lambda task: task.run(), _tasks(request, read, most_pixels), lanes):

@@ -18,6 +18,8 @@ def read(path: Path, name: str) -> dict[str, Tensor]:
     prefix = f"{name}/"
     with np.load(path) as archive:
         keys = [key for key in archive if key.startswith(prefix) and key != f"{prefix}spec"]
+        if not keys:
+            raise ValueError(f"{path} holds no network {name!r}; train that first")
         return {key.removeprefix(prefix): torch.from_numpy(archive[key]).float() for key in keys}
 
 

@@ -20,6 +20,7 @@ PATCH = 64
 BUSY_SPREAD = 30
 LEAST_CHANCE = 0.1
 CHANCE_OF_BRIGHT_SHAPES = 0.12
+CHANCE_OF_DIAGRAM = 0.04
 POOL_SIZE = 150
 BATCHES_PER_EXPOSURE = 4  # for each channel
 
@@ -46,7 +47,7 @@ def white_batches(scenes: Scenes, count: int) -> Iterator[Batch]:
     while True:
         patches = []
         while len(patches) < count:
-            patch = scenes.varied(PATCH)
+            patch = scenes.diagram(PATCH) if rng.random() < CHANCE_OF_DIAGRAM else scenes.varied(PATCH)
             patch = patch - patch.mean(axis=(1, 2), keepdims=True)
             if rng.random() > patch.std() / BUSY_SPREAD + LEAST_CHANCE:
                 continue

@@ -257,6 +257,30 @@ class Scenes:
         scene = paper + (ink - paper) * cover
         return scene if rng.random() < 0.8 else 255 - scene
 
+    def diagram(self, size: int) -> NDArray:
+        """Shapes and words in flat or evenly shaded colours, as in a chart or a screenshot."""
+        rng = self.rng
+        y, x = np.indices((size, size)) / size - 0.5
+
+        def paint() -> NDArray:
+            shade, down, across = rng.uniform(-1, 1, (3, self.channels, 1, 1))
+            return 128 + 127 * shade + rng.choice([0, log_uniform(rng, 5, 150)]) * (down * y + across * x)
+
+        scene = paint()
+        softness = rng.choice([0, rng.uniform(0.3, 0.8)])
+        for _ in range(rng.integers(7)):
+            sheet = Image.new("L", (size, size), 0)
+            draw = ImageDraw.Draw(sheet)
+            corners = np.sort(rng.uniform(-20, size + 20, (2, 2)), axis=0).ravel().tolist()
+            if shape := rng.choice([draw.line, draw.ellipse, draw.rectangle, None]):
+                shape(corners, fill=255)
+            else:
+                word = "".join(rng.choice(list(string.ascii_letters + string.digits), 10))
+                draw.text(corners[:2], word, 255, ImageFont.load_default(int(log_uniform(rng, 8, 30))))
+            cover = np.rot90(np.asarray(sheet) / 255, rng.integers(4))
+            scene = scene + blur(cover, softness) * (paint() - scene)
+        return scene
+
     def gratings(self, size: int) -> NDArray:
         """Straight or curved waves all over a photograph, which might be taken for noise."""
         rng = self.rng

@@ -1,7 +1,8 @@
 """Trains one of the networks that work in units of the noise, on one core, from GPUDIFFUSE_DATA/train.
 
     python scripts/training/train.py grey         # then grey-real, which starts from it
-    python scripts/training/train.py colour       # then colour-real, and volume
+    python scripts/training/train.py colour       # starts from best-colour, which starts from best-grey
+    python scripts/training/train.py dense-colour # not shipped; colour-real and volume start from it
 
 With "fast-" or "best-" before its name, a network is that of "learned-fast" or "learned-best".
 
@@ -22,7 +23,7 @@ import torch
 from batches import Batch, real_batches, white_batches
 from network import Network
 from scenes import Scenes
-from sizes import size_of
+from sizes import SIZES
 from soap import Soap, clip_gradients
 from torch import Tensor
 from torch.nn import functional
@@ -35,6 +36,7 @@ SHARE_OF_RATE_WHEN_RESUMED = 0.5
 WARM_UP_ITERATIONS = 100
 ITERATIONS_PER_SAVE = 500
 WEIGHT_OF_QUIET_PATCH = 0.03
+CHANCE_OF_RAMP = 0.15
 
 
 class Schedule(NamedTuple):
@@ -50,10 +52,11 @@ class Schedule(NamedTuple):
 _VOLUMES = {"batches": volume_batches, "patches": 3, "batches_per_quiet_patch": 4}
 SCHEDULES = {
     "grey": Schedule(minutes=30, peak_rate=0.01, floor=0.03),
-    "colour": Schedule(minutes=40, peak_rate=0.008, floor=0.01),
+    "colour": Schedule(minutes=40, peak_rate=0.005, floor=0.01, starts_from="best-colour", batches_per_quiet_patch=2),
+    "dense-colour": Schedule(minutes=40, peak_rate=0.008, floor=0.01),
     "grey-real": Schedule(minutes=20, peak_rate=0.006, floor=0.02, starts_from="grey", batches=real_batches),
-    "colour-real": Schedule(minutes=40, peak_rate=0.006, floor=0.02, starts_from="colour", batches=real_batches),
-    "volume": Schedule(minutes=90, peak_rate=0.005, floor=0.015, starts_from="colour", **_VOLUMES),
+    "colour-real": Schedule(minutes=40, peak_rate=0.006, floor=0.02, starts_from="dense-colour", batches=real_batches),
+    "volume": Schedule(minutes=90, peak_rate=0.005, floor=0.015, starts_from="dense-colour", **_VOLUMES),
     "fast-grey": Schedule(minutes=5, peak_rate=0.015, floor=0.03),
     "fast-colour": Schedule(minutes=4, peak_rate=0.012, floor=0.01),
     "fast-grey-real": Schedule(minutes=3, peak_rate=0.009, floor=0.02, starts_from="fast-grey", batches=real_batches),
@@ -77,6 +80,15 @@ class QuietPatch(NamedTuple):
     patch: Tensor
     target: Tensor | None  # None if it should come out as it does with the full noise
     floor: float | Tensor
+    margin: int = 0  # pixels along the border whose error does not count
+
+
+def clean_ramp(like: Tensor) -> QuietPatch:
+    """A plane should stay a plane. Filters of squares would leave a pattern on it, unless they are taught not to."""
+    down, across = 2 * 0.05 ** torch.rand(()) * torch.randn(2, 1, like.shape[1], 1, 1)
+    steps = torch.arange(like.shape[2]) - like.shape[2] / 2
+    ramp = down * steps[:, None] + across * steps
+    return QuietPatch(ramp, ramp, floor=1e-4, margin=20)
 
 
 def quiet_patch(clean: Tensor, noisy: Tensor, floor: float) -> QuietPatch:
@@ -102,20 +114,23 @@ def loss_of(network: Network, batch: Batch, floor: float, quiet_weight: float) -
     if not quiet_weight:
         return (((network(noisy, descriptors) - clean) ** 2).mean((1, 2, 3)) + floor).log().mean()
     # A quiet copy of the first patch takes the place of the last.
-    quiet = quiet_patch(clean[:1], noisy[:1], floor)
+    wants_ramp = network.spec.stride > 1 and not network.spec.channels_are_slices and torch.rand(()) < CHANCE_OF_RAMP
+    quiet = clean_ramp(clean) if wants_ramp else quiet_patch(clean[:1], noisy[:1], floor)
     if descriptors is not None:
         descriptors[-1] = descriptors[0]
     results = network(torch.cat([noisy[:-1], quiet.patch]), descriptors)
     quiet_target = results[:1].detach() if quiet.target is None else quiet.target
-    errors = ((results - torch.cat([clean[:-1], quiet_target])) ** 2).mean((1, 2, 3))
-    return (errors[:-1] + floor).log().mean() + quiet_weight * (errors[-1] / quiet.floor).log1p()
+    errors = ((results[:-1] - clean[:-1]) ** 2).mean((1, 2, 3))
+    inner = slice(quiet.margin, results.shape[2] - quiet.margin)
+    quiet_error = ((results[-1:] - quiet_target)[..., inner, inner] ** 2).mean()
+    return (errors + floor).log().mean() + quiet_weight * (quiet_error / quiet.floor).log1p()
 
 
 def train(arguments: argparse.Namespace) -> None:
     name = arguments.network
     path = arguments.weights or archive_of(name)
     schedule = SCHEDULES[name]
-    spec = size_of(name)
+    spec = SIZES[name]
     torch.manual_seed(arguments.seed)
     channels = 1 if spec.channels_are_slices else spec.channels
     batches = schedule.batches(Scenes(channels, np.random.default_rng(arguments.seed)), schedule.patches)
@@ -126,7 +141,7 @@ def train(arguments: argparse.Namespace) -> None:
         network.load(archives.read(path, name))
         peak_rate *= SHARE_OF_RATE_WHEN_RESUMED
     elif schedule.starts_from:
-        network.start_from(archives.read(path, schedule.starts_from))
+        network.start_from(archives.read(arguments.weights or archive_of(schedule.starts_from), schedule.starts_from))
         if (descriptors := next(batches).descriptors) is not None:
             network.add_conditioning(features=descriptors.shape[1])
 

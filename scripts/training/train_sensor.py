@@ -7,7 +7,7 @@ The diffusion starts from the network for white noise, and with --resume both st
 weights. They are written back every few minutes, so a run that is stopped can be resumed.
 
 All learned methods share the sensor. So "fast-grey" and the like train only their diffusion, and must be
-trained again whenever the sensor has been.
+trained again whenever the sensor has been. With --fixed-sensor, the default's network is trained so too.
 """
 
 import argparse
@@ -21,7 +21,7 @@ import torch
 from fused import LANES
 from network import Network, enlarged
 from scenes import Scenes
-from sizes import size_of
+from sizes import SIZES
 from soap import Soap, clip_gradients
 from torch import Tensor
 from torch.nn import functional
@@ -34,6 +34,8 @@ from gpudiffuse.noise.sensor.weights import NAME_BY_CHANNELS
 
 PACKAGE = Path(__file__).parents[2] / "gpudiffuse"
 NETWORKS = ("grey", "colour", "fast-grey", "fast-colour", "best-grey", "best-colour")
+# The second view of "learned-best" is the default's, and two networks of unlike build err less alike.
+OTHER_ANCESTORS = {"best-colour": "dense-colour"}
 OVERALL_WIDTH = 64
 CELL_WIDTH = 40
 
@@ -154,12 +156,11 @@ def denoising_loss(batch: Example, overall: Overall, local: Local, network: Netw
     return losses.mean()
 
 
-def start_network(name: str, archive: Path, resume: bool) -> Network:
-    network = Network(size_of(name))
-    if resume:
-        network.load(archives.read(archive, f"{name}-sensed"))
-    else:
-        network.load(archives.read(archive, name))
+def start_network(name: str, archive: Path | None, resume: bool) -> Network:
+    network = Network(SIZES[f"{name}-sensed"])
+    ancestor = f"{name}-sensed" if resume else OTHER_ANCESTORS.get(name, name)
+    network.load(archives.read(archive or archive_of(ancestor), ancestor))
+    if not resume:
         network.add_level()
         network.add_conditioning(OVERALL_WIDTH)
     return network
@@ -177,9 +178,8 @@ def train_sensor_alone(sensor: dict[str, Tensor], pool: Pool) -> None:
 
 def train(arguments: argparse.Namespace) -> None:
     name = arguments.network
-    arguments.weights = arguments.weights or archive_of(name)
-    channels = size_of(name).channels
-    trains_sensor = name == NAME_BY_CHANNELS[channels]
+    channels = SIZES[name].channels
+    trains_sensor = name == NAME_BY_CHANNELS[channels] and not arguments.fixed_sensor
     torch.manual_seed(arguments.seed)
     rng = np.random.default_rng(arguments.seed)
     pool = Pool(Scenes(channels, rng), arguments.cache)
@@ -202,6 +202,11 @@ def train(arguments: argparse.Namespace) -> None:
         parameters += sensor.values()
         batch_size = SENSOR_BATCH
 
+    def save() -> None:
+        archives.write_network(arguments.weights or archive_of(name), f"{name}-sensed", network)
+        if trains_sensor:
+            archives.write(arguments.sensor_weights, name, sensor)
+
     began = saved = time.process_time()
     losses = []
     step = 0
@@ -219,18 +224,12 @@ def train(arguments: argparse.Namespace) -> None:
         losses.append((denoising.item(), sensing.item()))
         if time.process_time() - saved > SECONDS_PER_SAVE:
             saved = time.process_time()
-            save(arguments, network, sensor)
+            save()
             print(f"{share_done:.0%}, step {step}: losses {np.nanmean(losses, axis=0).round(3)}", flush=True)
             losses = []
-    save(arguments, network, sensor)
+    save()
     if arguments.cache:
         arguments.cache.write_bytes(pickle.dumps(pool.examples))
-
-
-def save(arguments: argparse.Namespace, network: Network, sensor: dict[str, Tensor]) -> None:
-    archives.write_network(arguments.weights, f"{arguments.network}-sensed", network)
-    if arguments.network in NAME_BY_CHANNELS.values():
-        archives.write(arguments.sensor_weights, arguments.network, sensor)
 
 
 if __name__ == "__main__":
@@ -238,6 +237,7 @@ if __name__ == "__main__":
     parser.add_argument("network", choices=NETWORKS)
     parser.add_argument("--minutes", type=float, default=60, help="of processor time")
     parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--fixed-sensor", action="store_true", help="train only the diffusion")
     parser.add_argument("--rate", type=float, default=1, help="multiplies the learning rates")
     parser.add_argument("--seed", type=int, default=0, help="give a resumed run another")
     parser.add_argument("--cache", type=Path, help="a file that keeps the simulated examples between runs")

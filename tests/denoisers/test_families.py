@@ -5,7 +5,9 @@ import pytest
 from scipy import ndimage, signal
 
 import gpudiffuse as gd
-from gpudiffuse.denoisers.learned import stage, weights
+from gpudiffuse.backend.cuda import planes_of_squares
+from gpudiffuse.denoisers.learned import family, stage, weights
+from gpudiffuse.denoisers.learned.network import _kernel_for
 from tests.scenes import mean_psnr, noisy, photograph, rms
 
 both = pytest.mark.parametrize("method", ["learned-fast", "learned-best"])
@@ -55,12 +57,24 @@ def test_the_cpus_strips_leave_no_seam(method, shape):
     np.testing.assert_allclose(gd.denoise(image.astype(np.float32), method, sigma=15), expected, atol=2e-3)
 
 
-_RAMP = pytest.mark.xfail(strict=True, reason="its two steps leave a pattern of 0.13 sigma on a steep, clean ramp")
+@pytest.mark.parametrize("networks", [family.DEFAULT, family.FAST, family.BEST], ids=["default", "fast", "best"])
+@pytest.mark.parametrize(("channels", "names"), [(1, ["grey", "volume"]), (3, ["colour", "colour-sensed"])])
+def test_a_tile_leaves_room_for_what_cuda_holds(networks, channels, names):
+    specs = [networks.load(name).spec for name in names]
+    held = [planes_of_squares(_kernel_for(spec)) / 4 if spec.stride == 2 else 0 for spec in specs]
+    assert networks.scratch_per_pixel(channels) == max(held)
 
 
-@pytest.mark.parametrize("method", [pytest.param("learned-fast", marks=_RAMP), "learned-best"])
+@pytest.mark.parametrize("method", ["learned", "learned-fast", "learned-best"])
 def test_squares_leave_no_pattern_on_a_ramp(method):
     ramp = np.add.outer(np.arange(96) * 0.7, np.arange(96) * 0.4)
+    assert np.abs(gd.denoise(ramp, method, sigma=1) - ramp)[32:-32, 32:-32].max() < 0.1
+
+
+@pytest.mark.parametrize("method", ["learned", "learned-fast"])
+def test_squares_leave_no_pattern_on_a_colour_ramp(method):
+    y, x = np.indices((96, 96))
+    ramp = np.stack([0.7 * y + 0.4 * x, 1.2 * x, -0.9 * y], axis=-1)
     assert np.abs(gd.denoise(ramp, method, sigma=1) - ramp)[32:-32, 32:-32].max() < 0.1
 
 

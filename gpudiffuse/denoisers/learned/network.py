@@ -9,7 +9,7 @@ to pools of their energy and back (pooling, mixing). As W > 0, the flux vanishes
 they never ring. A step runs on a pyramid from coarse to fine: each level starts from what the level above
 has removed. One level of one step is a stage.
 
-The default has filters of 5 x 5 at every pixel. The others have filters of 6 x 6 at every square of
+A network has filters of 5 x 5 at every pixel, or filters of 6 x 6 at every square of
 2 x 2 pixels, which costs about a third as much. The largest also regularise the diffusivity, in the spirit of
 Catté, Lions, Morel and Coll. In each of a few rounds, the edge-stopping values s = s0 = 1 / (1 + ...) become
 

@@ -55,6 +55,7 @@ class SensedDenoiser(Denoiser):
         needs = Needs(
             halo=(family.sensed_halo,) * 2,
             floats_per_pixel=family.floats_per_pixel(settings.channels) + _PLANES_HELD,
+            scratch_per_pixel=family.scratch_per_pixel(settings.channels),
             alignment=CELL,
             hole_fill=_HOLE_FILL,
             has_kernels=True,

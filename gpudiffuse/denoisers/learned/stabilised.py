@@ -19,7 +19,7 @@ from ...noise.facts import has_equal_channels, has_unrelated_blocks
 from ...noise.survey import Survey
 from ..base import Denoiser, Needs, Noise, Sample, Settings, Tile
 from . import volume
-from .family import Family
+from .family import PYRAMID_ALIGNMENT, Family
 from .interleaving import by_phase, for_period
 from .planes import Planes, slice_by_slice
 from .slicing import Slicing, slicing_axis_of
@@ -110,12 +110,13 @@ class StabilisedDenoiser(Denoiser):
             slicing_axis = slicing_axis_of(settings.space)
         if slicing_axis is not None:
             halo[slicing_axis] = volume.HALO
-        alignment = family.alignment
+        alignment = PYRAMID_ALIGNMENT
         if settings.channels >= FEWEST_BANDS:
             alignment = math.lcm(alignment, ALIGNMENT)
         needs = Needs(
             halo=tuple(halo),
             floats_per_pixel=family.floats_per_pixel(settings.channels),
+            scratch_per_pixel=family.scratch_per_pixel(settings.channels),
             alignment=alignment,
             hole_fill=_HOLE_FILL,
             has_kernels=True,
@@ -162,7 +163,7 @@ class StabilisedDenoiser(Denoiser):
         def of_view(view: Tile, number: int) -> Array:
             return denoise(Planes(view.image, view.variance, family, view.launcher))
 
-        return mean_of_views(tile, family.views, family.alignment, of_view)
+        return mean_of_views(tile, family.views, PYRAMID_ALIGNMENT, of_view)
 
     def _run_in_subspaces(self, images: Array, launcher: Launcher | None) -> Array:
         def diffuse_each(components: Array) -> Array:
