@@ -6,6 +6,7 @@ The libraries that they need are installed first, so that their download is not 
 """
 
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,9 @@ from common import data_folder, header, row, seconds
 from PIL import Image
 
 ROOT = Path(__file__).parents[1]
-run = functools.partial(subprocess.run, check=True)
+# With PYTHONPATH, both commands could import one and the same checkout.
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+run = functools.partial(subprocess.run, check=True, env=ENVIRONMENT)
 
 
 def write_photograph(path):
