@@ -2,8 +2,9 @@
 
     python scripts/training/train.py grey         # then grey-real, which starts from it
     python scripts/training/train.py colour       # starts from best-colour, which starts from best-grey
-    python scripts/training/train.py dense-colour # not shipped; colour-real and volume start from it
+    python scripts/training/train.py dense-colour # then colour-real and volume, which start from it
 
+"dense-colour" is not shipped, so train it and those two with --weights on a copy of weights.npz.
 With "fast-" or "best-" before its name, a network is that of "learned-fast" or "learned-best".
 
 Each run replaces its own network in its method's archive, in gpudiffuse/denoisers/learned/. With --resume it
